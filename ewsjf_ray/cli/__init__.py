@@ -1,0 +1,1 @@
+"""The `ewsjf` command."""

@@ -1,0 +1,192 @@
+"""Every setting of the application, validated. docs/settings.md describes them."""
+
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    model_validator,
+)
+
+from ewsjf_ray.scheduling.policy import Policy, Strict
+
+API_KEY_ENV = "EWSJF_API_KEY"
+ADMIN_KEY_ENV = "EWSJF_ADMIN_KEY"
+MIB = 1024 * 1024
+
+_UNIT_SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def _seconds(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*(ms|s|m|h|d)?\s*", value)
+    if not match:
+        raise ValueError(f"{value!r} is not a duration such as 500ms, 30s, 10m or 2h")
+    return float(match[1]) * _UNIT_SECONDS[match[2] or "s"]
+
+
+Seconds = Annotated[float, BeforeValidator(_seconds), Field(gt=0)]
+PriorityName = Literal["interactive", "normal", "batch"]
+
+
+class AutoscalingSettings(Strict):
+    min_replicas: PositiveInt = 1
+    max_replicas: PositiveInt
+    upscale_delay: Seconds = 30
+    downscale_delay: Seconds = 600
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min_replicas > self.max_replicas:
+            raise ValueError("min_replicas is above max_replicas")
+        return self
+
+
+class EngineSettings(Strict):
+    backend: Literal["auto", "vllm", "simulated", "external"] = "auto"
+    model: str = "meta-llama/Llama-2-13b-chat-hf"
+    replicas: Literal["auto"] | PositiveInt = "auto"
+    vllm_args: dict[str, Any] = Field(default_factory=dict)
+    urls: list[Annotated[str, Field(pattern=r"^https?://[^/\s]+")]] = Field(default_factory=list)
+
+    command: list[str] | None = Field(default=None, min_length=1)
+    """Replaces `vllm serve MODEL`; `{model}` stands for the model."""
+    env: dict[str, str] = Field(default_factory=dict)
+    gpus: Literal["auto"] | NonNegativeFloat = "auto"
+    """For each replica. `auto` is the product of the parallel sizes in `vllm_args`."""
+    cpus: NonNegativeFloat = 0
+    tokenizer: str | None = None
+    profile: str = "llama2-13b-a100"
+    """A built-in profile or a file: what `simulated` runs, and the prior of the cost model."""
+    autoscaling: AutoscalingSettings | None = None
+    startup_timeout: Seconds = 1800
+    drain_timeout: Seconds = 600
+    hang_timeout: Seconds = 120
+
+    @model_validator(mode="after")
+    def _urls_go_with_external(self) -> Self:
+        if self.backend == "external" and not self.urls:
+            raise ValueError("the external backend needs at least one entry in urls")
+        if self.backend != "external" and self.urls:
+            raise ValueError("urls are used only with `backend: external`")
+        return self
+
+
+class GuardSettings(Strict):
+    overdue_after: Seconds = 2
+    share: Annotated[float, Field(gt=0, lt=1)] = 0.6
+
+
+class SchedulerSettings(Strict):
+    policy: Literal["ewsjf", "fcfs", "sjf", "wspt", "hrrn"] = "ewsjf"
+    initial: Policy = Policy()
+    """In force until one is tuned or set."""
+    guard: GuardSettings = GuardSettings()
+
+
+class LearningSettings(Strict):
+    history: PositiveInt = 100_000
+    window: PositiveInt = 2_000
+    repartition_every: Seconds = 600
+    adjust_every: Seconds = 10
+
+
+class LimitSettings(Strict):
+    max_waiting: PositiveInt = 16_384
+    max_waiting_bytes: PositiveInt = 2048 * MIB
+    max_body_bytes: PositiveInt = 128 * MIB
+    max_json_depth: PositiveInt = 256
+    max_wait: Seconds = 600
+
+
+class RouterSettings(Strict):
+    replicas: int = 1
+    retries: NonNegativeInt = 2
+    keepalive_after: Seconds | None = None
+    """Send SSE comments to a stream that has waited this long."""
+    image_tokens: PositiveInt = 1024
+
+    @model_validator(mode="after")
+    def _one_replica(self) -> Self:
+        if self.replicas != 1:
+            raise ValueError(
+                "replicas must be 1: one Router orders the whole backlog and holds every lease"
+            )
+        return self
+
+
+class KeySettings(Strict):
+    env: str
+    """The environment variable that holds the key, so that no config does."""
+    tenant: str = "default"
+    max_priority: PriorityName = "normal"
+    gateway: bool = False
+    """Trust this caller's llm-d headers."""
+
+
+class AccessSettings(Strict):
+    keys: list[KeySettings] = Field(default_factory=list)
+    tenant_weights: dict[str, PositiveFloat] = Field(default_factory=dict)
+
+
+class RewardSettings(Strict):
+    """The lambdas of Eq. 5."""
+
+    compactness: NonNegativeFloat = 0.02
+    balance: NonNegativeFloat = 0.02
+    proliferation: NonNegativeFloat = 0.01
+    user: PositiveFloat = 1.0
+
+
+class TuningSettings(Strict):
+    every: Seconds | None = 600
+    mode: Literal["replay", "live"] = "replay"
+    trials: PositiveInt = 32
+    max_cpus: PositiveInt = 4
+    min_requests: PositiveInt = 500
+    replay_requests: PositiveInt = 5_000
+    trial_interval: Seconds = 600
+    """How long each trial runs in live mode."""
+    min_gain: NonNegativeFloat = 0.03
+    """The part of the user penalty that a winner must cut on unseen traffic."""
+    watch: Seconds = 300
+    """How long a promoted policy is watched for a rollback."""
+    keep_rounds: PositiveInt = 20
+    reward: RewardSettings = RewardSettings()
+
+
+class Settings(Strict):
+    engine: EngineSettings = EngineSettings()
+    router: RouterSettings = RouterSettings()
+    scheduler: SchedulerSettings = SchedulerSettings()
+    learning: LearningSettings = LearningSettings()
+    limits: LimitSettings = LimitSettings()
+    access: AccessSettings = AccessSettings()
+    tuning: TuningSettings = TuningSettings()
+    state_dir: str = "ewsjf_state"
+
+
+def describe(error: ValidationError) -> str:
+    """Each fault by its dotted name. Values are left out, as one might be a secret."""
+    faults = []
+    for fault in error.errors():
+        name = ".".join(str(part) for part in fault["loc"])
+        unknown = fault["type"] == "extra_forbidden"
+        cause = "unknown key" if unknown else fault["msg"].removeprefix("Value error, ")
+        faults.append(f"{name}: {cause}" if name else cause)
+    return "; ".join(faults)
+
+
+def load_settings(args: Mapping[str, Any]) -> Settings:
+    try:
+        return Settings.model_validate(args)
+    except ValidationError as error:
+        raise ValueError(f"Invalid ewsjf settings: {describe(error)}") from None

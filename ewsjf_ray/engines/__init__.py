@@ -1,0 +1,1 @@
+"""The Engine deployment, and how the Router finds and watches engines."""

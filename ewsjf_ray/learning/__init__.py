@@ -1,0 +1,1 @@
+"""The strategic loop: what the Router learns from the traffic it has served."""

@@ -1,0 +1,76 @@
+"""What happened to a set of requests. The monitor, the simulator and the load client all fill it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+SHORT_TOKENS = 512
+"""Reports call a prompt short up to this length, whatever the policy under test calls short."""
+
+
+@dataclass(frozen=True, slots=True)
+class Latency:
+    """Seconds. All but `count` are None where no request was measured."""
+
+    count: int
+    mean: float | None = None
+    p50: float | None = None
+    p99: float | None = None
+    max: float | None = None
+
+    @classmethod
+    def of(cls, seconds: NDArray[np.float64]) -> "Latency":
+        seconds = seconds[np.isfinite(seconds)]
+        if not len(seconds):
+            return cls(0)
+        p50, p99 = np.percentile(seconds, [50, 99]).tolist()
+        return cls(len(seconds), float(seconds.mean()), p50, p99, float(seconds.max()))
+
+
+@dataclass(frozen=True, slots=True)
+class Summary:
+    requests: int
+    completed: int
+    seconds: float
+    """From the first arrival to the last token."""
+    requests_per_s: float
+    output_tokens_per_s: float
+    ttft: Latency
+    short_ttft: Latency
+    long_ttft: Latency
+    time_per_token: Latency
+
+
+@dataclass(frozen=True, slots=True)
+class Timings:
+    """One entry for each request. A time is NaN where the request never got that far."""
+
+    prompt_tokens: NDArray[np.int64]
+    output_tokens: NDArray[np.int64]
+    arrived_at: NDArray[np.float64]
+    first_token_at: NDArray[np.float64]
+    finished_at: NDArray[np.float64]
+
+    @property
+    def ttft(self) -> NDArray[np.float64]:
+        return self.first_token_at - self.arrived_at
+
+    def summary(self, short_tokens: int = SHORT_TOKENS) -> Summary:
+        done = np.isfinite(self.finished_at)
+        completed = int(done.sum())
+        seconds = float(self.finished_at[done].max() - self.arrived_at.min()) if completed else 0.0
+        short = self.prompt_tokens <= short_tokens
+        decoded = self.output_tokens > 1
+        decode_seconds = (self.finished_at - self.first_token_at)[decoded]
+        return Summary(
+            requests=len(done),
+            completed=completed,
+            seconds=seconds,
+            requests_per_s=completed / seconds if seconds else 0.0,
+            output_tokens_per_s=int(self.output_tokens[done].sum()) / seconds if seconds else 0.0,
+            ttft=Latency.of(self.ttft),
+            short_ttft=Latency.of(self.ttft[short]),
+            long_ttft=Latency.of(self.ttft[~short]),
+            time_per_token=Latency.of(decode_seconds / (self.output_tokens[decoded] - 1)),
+        )

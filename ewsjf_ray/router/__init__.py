@@ -1,0 +1,1 @@
+"""The Router deployment: size, queue, admit and relay."""

@@ -1,0 +1,35 @@
+"""What the scheduler knows of a request: sizes and times, never text."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+DEFAULT_TENANT = "default"
+
+
+class Priority(IntEnum):
+    """A class is served only while every class before it has nothing waiting."""
+
+    INTERACTIVE = 0
+    NORMAL = 1
+    BATCH = 2
+
+
+@dataclass(eq=False, slots=True)
+class Request:
+    arrived_at: float
+    prompt_tokens: int
+    """Summed over the prompts of a batched call."""
+    max_output_tokens: int | None = None
+    """For each sequence, where the caller set a limit."""
+    sequences: int = 1
+    streamed: bool = True
+    blocks: tuple[int, ...] = ()
+    """One id for each `block_tokens` of the prompt. Equal ids mean equal prefixes."""
+    block_tokens: int = 128
+    tenant: str = DEFAULT_TENANT
+    priority: Priority = Priority.NORMAL
+    avoid: frozenset[str] = frozenset()
+    """Engines that have failed this request. They get it again only if there is no other."""
+
+    length: int = field(init=False, default=0)
+    """The paper's `b`, set on submission: the prompt tokens that no engine has cached."""

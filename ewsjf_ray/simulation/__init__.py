@@ -1,0 +1,1 @@
+"""A step model of vLLM, and an event loop that drives the production scheduler against it."""
