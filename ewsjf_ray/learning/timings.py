@@ -1,4 +1,4 @@
-"""What happened to a set of requests. The monitor, the simulator and the load client all fill it."""
+"""What happened to a set of requests, as seen by the monitor, the simulator or the load client."""
 
 from dataclasses import dataclass
 

@@ -65,3 +65,13 @@ class Policy(Strict):
     partitioning: Partitioning = Partitioning()
     admission: Admission = Admission()
     placement: Placement = Placement()
+
+    def without_levers(self) -> "Policy":
+        """The gate alone: what the paper describes, and what the baselines run under."""
+        levers_off = {"by_length": False, "prefix_affinity": False}
+        return self.model_copy(
+            update={
+                "admission": self.admission.model_copy(update={"lane": False}),
+                "placement": self.placement.model_copy(update=levers_off),
+            }
+        )

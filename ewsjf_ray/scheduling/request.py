@@ -33,3 +33,7 @@ class Request:
 
     length: int = field(init=False, default=0)
     """The paper's `b`, set on submission: the prompt tokens that no engine has cached."""
+    serial: int = field(init=False, default=0)
+    """Set on submission. Breaks ties in the order of submission."""
+    queue_index: int = field(init=False, default=0)
+    """The queue that it joined, from 1 for the shortest. 0 under a baseline."""

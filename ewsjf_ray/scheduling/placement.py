@@ -1,0 +1,106 @@
+"""Which engine gets a request."""
+
+from collections.abc import Sequence
+from math import inf
+from typing import NamedTuple
+
+from ewsjf_ray.scheduling.admission import has_memory, has_prefill_room
+from ewsjf_ray.scheduling.cost import PrefillCost
+from ewsjf_ray.scheduling.leases import EngineLoad
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.scheduling.request import Request
+from ewsjf_ray.scheduling.traffic import Traffic
+
+FULL_CACHE_TOKENS = 256
+"""Decoding over a full KV cache slows a step about as much as prefilling this many tokens."""
+
+
+class Spot(NamedTuple):
+    engine: EngineLoad
+    length: int
+    """Prompt tokens that this engine has not cached."""
+
+
+class Placer:
+    """One round's view of the engines."""
+
+    def __init__(
+        self,
+        engines: Sequence[EngineLoad],
+        policy: Policy,
+        traffic: Traffic,
+        cost: PrefillCost,
+        now: float,
+    ) -> None:
+        self._engines = engines
+        self._admission = policy.admission
+        self._placement = policy.placement
+        self._traffic = traffic
+        self._cost = cost
+        self._now = now
+        self._express = self._express_engines()
+        self.opens_at = inf
+        """When an express engine opens to a request that it turned away in this round."""
+
+    def place(self, request: Request, leave_room_for: Request | None = None) -> Spot | None:
+        """The least loaded engine with room, where cached tokens count against load."""
+        rules, now = self._admission, self._now
+        kv_tokens = self._kv_tokens(request)
+        best, best_load = None, inf
+        for engine in self._candidates(request):
+            length = request.prompt_tokens - engine.prefixes.cached_tokens(request)
+            short = length <= rules.short_tokens
+            headroom = rules.kv_headroom if rules.lane and not short else 0.0
+            if not (
+                has_prefill_room(engine, length, rules)
+                and has_memory(engine, kv_tokens, request.sequences, headroom, now)
+                and (short or self._open_to_long(engine, request, length))
+                and (not leave_room_for or self._leaves_room(engine, request, leave_room_for))
+            ):
+                continue
+            load = self._load(engine, length, short)
+            if load < best_load:
+                best, best_load = Spot(engine, length), load
+        return best
+
+    def _candidates(self, request: Request) -> Sequence[EngineLoad]:
+        if not request.avoid:
+            return self._engines
+        return [e for e in self._engines if e.id not in request.avoid] or self._engines
+
+    def _kv_tokens(self, request: Request) -> int:
+        return request.prompt_tokens + self._traffic.output_tokens_held(request)
+
+    def _leaves_room(self, engine: EngineLoad, request: Request, winner: Request) -> bool:
+        kv_tokens = self._kv_tokens(request) + self._kv_tokens(winner)
+        sequences = request.sequences + winner.sequences
+        return has_memory(engine, kv_tokens, sequences, self._admission.kv_headroom, self._now)
+
+    def _express_engines(self) -> Sequence[EngineLoad]:
+        """As many as short requests would keep busy, and never all."""
+        if not self._placement.by_length:
+            return ()
+        count = len(self._engines)
+        return self._engines[: min(round(count * self._traffic.short_share), count - 1)]
+
+    def _open_to_long(self, engine: EngineLoad, request: Request, length: int) -> bool:
+        """An express engine takes one more long prefill for each `patience` that this one has
+        waited. So it is clear while the others cope, and costs no throughput when they do not."""
+        if engine not in self._express:
+            return True
+        patience = self._placement.patience * self._cost(length)
+        opens_at = request.arrived_at + patience * (engine.long_prefills + 1)
+        if opens_at > self._now:
+            self.opens_at = min(self.opens_at, opens_at)
+        return opens_at <= self._now
+
+    def _load(self, engine: EngineLoad, length: int, short: bool) -> float:
+        """In prompt tokens."""
+        load = FULL_CACHE_TOKENS * engine.kv_tokens / engine.capacity.kv_tokens
+        if short and self._placement.by_length and engine.capacity.long_prefill_token_threshold:
+            load += engine.short_step_tokens + engine.long_step_tokens
+        else:
+            load += engine.prefill_tokens
+        if self._placement.prefix_affinity:
+            load += self._placement.affinity_weight * length
+        return load

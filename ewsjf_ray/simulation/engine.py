@@ -1,0 +1,215 @@
+"""A step model of vLLM's scheduler. The simulator and the `simulated` backend both run it.
+
+A step costs O(1) in the number of decoding sequences, as each of them gains exactly one token.
+"""
+
+from dataclasses import dataclass, field
+from heapq import heapify, heappop, heappush
+from itertools import count
+from typing import Any, NamedTuple
+
+from ewsjf_ray.scheduling.leases import Capacity
+from ewsjf_ray.simulation.kv_cache import KvCache
+from ewsjf_ray.simulation.profile import Profile
+
+
+@dataclass(frozen=True, slots=True)
+class Flags:
+    """The `vllm serve` flags that the model honours. None leaves the profile's value."""
+
+    max_num_batched_tokens: int | None = None
+    max_num_seqs: int | None = None
+    long_prefill_token_threshold: int = 0
+    enable_prefix_caching: bool = True
+    scheduling_policy: str = "fcfs"
+
+    def capacity(self, profile: Profile) -> Capacity:
+        return Capacity(
+            kv_tokens=profile.kv_tokens,
+            max_num_seqs=self.max_num_seqs or profile.max_num_seqs,
+            max_num_batched_tokens=self.max_num_batched_tokens or profile.max_num_batched_tokens,
+            long_prefill_token_threshold=self.long_prefill_token_threshold,
+            prefix_caching=self.enable_prefix_caching,
+        )
+
+
+@dataclass(eq=False, slots=True)
+class Sequence:
+    prompt_tokens: int
+    output_tokens: int
+    blocks: tuple[int, ...] = ()
+    priority: int = 0
+    owner: Any = None
+    """The caller's own handle on this sequence."""
+
+    rank: tuple[int, int] = field(init=False, default=(0, 0))
+    cached_tokens: int = field(init=False, default=0)
+    computed: int = field(init=False, default=0)
+    generated: int = field(init=False, default=0)
+    """Brought up to date only when the sequence stops decoding."""
+    shared_blocks: int = field(init=False, default=0)
+    decoding_since: int = field(init=False, default=0)
+
+
+class Step(NamedTuple):
+    seconds: float
+    first_tokens: list[Sequence]
+    finished: list[Sequence]
+
+
+class EngineModel:
+    def __init__(self, profile: Profile, flags: Flags, block_tokens: int = 128) -> None:
+        self.profile = profile
+        self.capacity = flags.capacity(profile)
+        self.cache = KvCache(profile.kv_tokens, block_tokens)
+        self.decoding: dict[Sequence, None] = {}
+        """After a step, these and the step's `finished` are the ones that gained a token."""
+        self.preemptions = 0
+        self._by_priority = flags.scheduling_policy == "priority"
+        self._waiting: list[tuple[tuple[int, int], Sequence]] = []
+        self._prefilling: list[Sequence] = []
+        self._finishing: dict[int, list[Sequence]] = {}
+        self._context_tokens = 0
+        self._steps = 0
+        self._serials = count()
+
+    @property
+    def waiting(self) -> int:
+        return len(self._waiting)
+
+    @property
+    def running(self) -> int:
+        return len(self._prefilling) + len(self.decoding)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.decoding or self._prefilling or self._waiting)
+
+    def add(self, sequence: Sequence) -> None:
+        """Every sequence gives at least one token."""
+        sequence.output_tokens = max(sequence.output_tokens, 1)
+        if sequence.prompt_tokens + sequence.output_tokens > self.cache.capacity:
+            raise ValueError(
+                f"a request of {sequence.prompt_tokens} + {sequence.output_tokens} tokens "
+                f"exceeds the KV cache of {self.cache.capacity}"
+            )
+        whole_blocks = (sequence.prompt_tokens - 1) // self.cache.block_tokens
+        sequence.blocks = sequence.blocks[: whole_blocks if self.capacity.prefix_caching else 0]
+        sequence.rank = (sequence.priority if self._by_priority else 0, next(self._serials))
+        heappush(self._waiting, (sequence.rank, sequence))
+
+    def abort(self, sequence: Sequence) -> None:
+        """Does nothing to a sequence that has finished."""
+        if sequence in self.decoding or sequence in self._prefilling:
+            self._stop(sequence)
+        else:
+            self._waiting = [entry for entry in self._waiting if entry[1] is not sequence]
+            heapify(self._waiting)
+
+    def step(self) -> Step:
+        """Running requests take the token budget first; waiting ones get what is left."""
+        preempted = self._make_room()
+        decoding = len(self.decoding)
+        context_tokens = self._context_tokens
+        self.cache.allocate(decoding)
+        self._context_tokens += decoding
+        self._steps += 1
+
+        budget = left = self.capacity.max_num_batched_tokens - decoding
+        squares = position = 0
+        prefilled = []
+        while left > 0 and (position < len(self._prefilling) or (not preempted and self._start())):
+            sequence = self._prefilling[position]
+            position += 1
+            before = sequence.computed
+            chunk = min(self._chunk(sequence), left)
+            self._compute(sequence, chunk)
+            left -= chunk
+            squares += sequence.computed**2 - before**2
+            if sequence.computed == sequence.prompt_tokens + sequence.generated:
+                prefilled.append(sequence)
+
+        first_tokens = [sequence for sequence in prefilled if not sequence.generated]
+        for sequence in prefilled:
+            self._begin_decoding(sequence)
+        finished = list(self._finishing.get(self._steps, ()))
+        for sequence in finished:
+            self._stop(sequence)
+        seconds = self.profile.step_seconds(budget - left, squares, decoding, context_tokens)
+        return Step(seconds, first_tokens, finished)
+
+    def _chunk(self, sequence: Sequence) -> int:
+        remaining = sequence.prompt_tokens + sequence.generated - sequence.computed
+        threshold = self.capacity.long_prefill_token_threshold
+        # vLLM lifts the threshold for a request that has the engine to itself.
+        if threshold and self.running + self.waiting > 1:
+            return min(remaining, threshold)
+        return remaining
+
+    def _make_room(self) -> bool:
+        """Preempts until the running requests can take this step. A victim starts over."""
+        preempted = False
+        while self.running > 1 and self._needed_tokens() > self.cache.free:
+            victim = max((*self.decoding, *self._prefilling), key=lambda sequence: sequence.rank)
+            self._stop(victim)
+            heappush(self._waiting, (victim.rank, victim))
+            self.preemptions += 1
+            preempted = True
+        return preempted
+
+    def _needed_tokens(self) -> int:
+        if not self._prefilling:
+            return len(self.decoding)
+        wanted = len(self.decoding) + sum(map(self._chunk, self._prefilling))
+        return min(wanted, self.capacity.max_num_batched_tokens)
+
+    def _start(self) -> bool:
+        """Starts the first waiting request, if its whole prompt fits in the cache."""
+        if not self._waiting or self.running >= self.capacity.max_num_seqs:
+            return False
+        sequence = self._waiting[0][1]
+        hits, in_use = self.cache.look_up(sequence.blocks)
+        needed = sequence.prompt_tokens + sequence.generated - in_use * self.cache.block_tokens
+        if needed > self.cache.free:
+            return False
+        heappop(self._waiting)
+        self._prefilling.append(sequence)
+        sequence.cached_tokens = hits * self.cache.block_tokens
+        self._compute(sequence, sequence.cached_tokens)
+        return True
+
+    def _compute(self, sequence: Sequence, tokens: int) -> None:
+        sequence.computed += tokens
+        if sequence.blocks:
+            whole = min(sequence.computed // self.cache.block_tokens, len(sequence.blocks))
+            self.cache.share(sequence.blocks[sequence.shared_blocks : whole])
+            sequence.shared_blocks = whole
+        self.cache.allocate(tokens)
+
+    def _begin_decoding(self, sequence: Sequence) -> None:
+        self._prefilling.remove(sequence)
+        self.decoding[sequence] = None
+        self._context_tokens += sequence.computed
+        sequence.generated += 1
+        sequence.decoding_since = self._steps
+        self._finishing.setdefault(self._last_step(sequence), []).append(sequence)
+
+    def _stop(self, sequence: Sequence) -> None:
+        if sequence in self.decoding:
+            del self.decoding[sequence]
+            last_step = self._last_step(sequence)
+            self._finishing[last_step].remove(sequence)
+            if not self._finishing[last_step]:
+                del self._finishing[last_step]
+            decoded = self._steps - sequence.decoding_since
+            sequence.generated += decoded
+            sequence.computed += decoded
+            self._context_tokens -= sequence.computed
+        else:
+            self._prefilling.remove(sequence)
+        self.cache.release(sequence.computed, sequence.blocks[: sequence.shared_blocks])
+        sequence.computed = sequence.shared_blocks = 0
+
+    @staticmethod
+    def _last_step(sequence: Sequence) -> int:
+        return sequence.decoding_since + sequence.output_tokens - sequence.generated
