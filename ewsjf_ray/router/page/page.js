@@ -1,0 +1,112 @@
+const POLL_MS = 1000;
+const PATIENCE_MS = 10000;
+// Relative, for a route prefix. `fetch` refuses the credentials that `location.href` may hold.
+const STATUS_URL = new URL("status", location.origin + location.pathname);
+
+const byId = (id) => document.getElementById(id);
+const percent = (part, whole) => (whole ? `${Math.round((100 * part) / whole)}%` : "–");
+const clock = (at) =>
+  new Date(at * 1000).toLocaleString([], { dateStyle: "short", timeStyle: "short" });
+
+function figure(kind, name, value, detail) {
+  const parts = [html("dt", {}, name), html("dd", {}, value), html("dd", {}, detail)];
+  return html("div", { class: kind }, ...parts);
+}
+
+function meter(part, whole, label) {
+  const bar = html("span", {});
+  bar.style.width = percent(Math.min(part, whole), whole);
+  return html("span", {}, html("span", { class: "meter" }, bar), label);
+}
+
+function showTable(id, headings, rows, empty) {
+  const row = (tag, cells) => html("tr", {}, ...cells.map((cell) => html(tag, {}, cell)));
+  const body = rows.map((cells) => row("td", cells));
+  byId(id).replaceChildren(...(rows.length ? [row("th", headings), ...body] : [row("th", [empty])]));
+}
+
+function showFigures(status) {
+  const { ttft, short_tokens } = status.recent;
+  const latency = (kind, name) =>
+    figure(kind, name, seconds(ttft[kind].p50_s), `median · p99 ${seconds(ttft[kind].p99_s)}`);
+  const oldest = Math.max(0, ...status.queues.map((queue) => queue.oldest_wait_s));
+  const ready = status.engines.filter((engine) => !engine.draining).length;
+  const cached = percent(status.cached_prompt_tokens, status.prompt_tokens);
+  const pinned = status.tuning.pinned ? " · pinned" : "";
+  byId("figures").replaceChildren(
+    latency("short", `Short TTFT (≤ ${count(short_tokens)} tokens)`),
+    latency("long", "Long TTFT"),
+    figure("waiting", "Waiting", count(status.waiting), oldest ? `oldest ${seconds(oldest)}` : ""),
+    figure("in-flight", "On engines", count(status.in_flight), `engines ready: ${ready}`),
+    figure("", "Prefix hits", cached, "of prompt tokens"),
+    figure("", "Policy", `v${status.policy_version}`, status.ordering + pinned),
+  );
+}
+
+function showCharts({ queues, recent }) {
+  drawLengths(byId("lengths"), recent.lengths, queues);
+  const backlog = { waiting: "waiting", "in-flight": "in_flight" };
+  drawTimeline(byId("backlog"), recent.timeline, backlog, (values) => ({
+    ticks: evenTicks(Math.max(1, ...values)),
+    label: count,
+  }));
+  const ttft = { short: "short_ttft_s", long: "long_ttft_s" };
+  drawTimeline(byId("ttft"), recent.timeline, ttft, (values) => ({
+    ticks: powers(10, Math.max(Math.min(0.1, ...values), 0.001), Math.max(1, ...values)),
+    log: true,
+    label: seconds,
+  }));
+}
+
+function showEngines(engines) {
+  const rows = engines.map((engine) => [
+    engine.id,
+    engine.draining ? "draining" : "ready",
+    `${count(engine.sequences)} of ${count(engine.max_num_seqs)}`,
+    count(engine.prefill_tokens),
+    meter(engine.kv_tokens, engine.kv_capacity, percent(engine.kv_tokens, engine.kv_capacity)),
+  ]);
+  const headings = ["Engine", "State", "Sequences", "Tokens in prefill", "KV cache"];
+  showTable("engines", headings, rows, "No engine is ready.");
+}
+
+function showPolicies({ history, last_round }) {
+  const rows = history.map((entry) => [
+    `v${entry.version}`,
+    clock(entry.at),
+    entry.source,
+    entry.note,
+  ]);
+  showTable("policies", ["Version", "Since", "Source", "Note"], rows, "No policy yet.");
+  byId("last-round").textContent = last_round
+    ? `Last tuning round, ${clock(last_round.at)}: ${last_round.reason}`
+    : "No tuning round has ended yet.";
+}
+
+function show(status) {
+  byId("subject").textContent = status.backend_models.join(", ");
+  showFigures(status);
+  showCharts(status);
+  showEngines(status.engines);
+  showPolicies(status.tuning);
+  const outcomes = Object.entries(status.outcomes)
+    .filter(([, total]) => total)
+    .map(([name, total]) => `${count(total)} ${name.replaceAll("_", " ")}`);
+  byId("outcomes").textContent = outcomes.length ? `Since start: ${outcomes.join(" · ")}` : "";
+}
+
+async function poll() {
+  let fault = "";
+  try {
+    const reply = await fetch(STATUS_URL, { signal: AbortSignal.timeout(PATIENCE_MS) });
+    if (!reply.ok) throw new Error(`HTTP ${reply.status}`);
+    show(await reply.json());
+  } catch (error) {
+    fault = `No status from the Router: ${error.message}`;
+  }
+  byId("connection").textContent = fault || "Live";
+  document.body.classList.toggle("stale", Boolean(fault));
+  setTimeout(poll, POLL_MS);
+}
+
+poll();

@@ -1,0 +1,76 @@
+"""The last few minutes of traffic, summarised for the status route and the live page."""
+
+from collections import Counter, deque
+from math import ceil, log2
+from typing import Any
+
+from ewsjf_ray.learning.timings import SHORT_TOKENS
+from ewsjf_ray.router.record import Record
+
+LENGTH_CLASSES = ("short", "long")
+WINDOW_S = 60.0
+KEPT_REQUESTS = 4096
+KEPT_SAMPLES = 90
+BINS_PER_DOUBLING = 6
+
+
+def length_class(prompt_tokens: int) -> str:
+    """Fixed, unlike the lane's limit, so that figures compare across policies."""
+    return "short" if prompt_tokens <= SHORT_TOKENS else "long"
+
+
+def _percentile(ordered: list[float], share: float) -> float | None:
+    return round(ordered[ceil(share * len(ordered)) - 1], 4) if ordered else None
+
+
+def _bin_start(index: int) -> float:
+    return round(2 ** (index / BINS_PER_DOUBLING), 2)
+
+
+class Recent:
+    def __init__(self) -> None:
+        self._bins: deque[int] = deque(maxlen=KEPT_REQUESTS)
+        self._ttfts: dict[str, deque[tuple[float, float]]] = {
+            name: deque(maxlen=KEPT_REQUESTS) for name in LENGTH_CLASSES
+        }
+        self._samples: deque[tuple[float, dict[str, Any]]] = deque(maxlen=KEPT_SAMPLES)
+        self._unsampled: dict[str, list[float]] = {name: [] for name in LENGTH_CLASSES}
+
+    def observe(self, record: Record) -> None:
+        request = record.request
+        if request is None:
+            return
+        self._bins.append(int(log2(max(request.length, 1)) * BINS_PER_DOUBLING))
+        if record.first_token_at is not None:
+            name = length_class(request.prompt_tokens)
+            ttft = record.first_token_at - record.arrived_at
+            self._ttfts[name].append((record.ended_at, ttft))
+            self._unsampled[name].append(ttft)
+
+    def sample(self, waiting: int, in_flight: int, now: float) -> None:
+        """Adds a point to the timeline, with the median TTFTs since the last one."""
+        point: dict[str, Any] = {"waiting": waiting, "in_flight": in_flight}
+        for name, ttfts in self._unsampled.items():
+            point[f"{name}_ttft_s"] = _percentile(sorted(ttfts), 0.5)
+            ttfts.clear()
+        self._samples.append((now, point))
+
+    def summary(self, now: float) -> dict[str, Any]:
+        return {
+            "window_s": WINDOW_S,
+            "short_tokens": SHORT_TOKENS,
+            "ttft": {name: self._ttft(name, now) for name in LENGTH_CLASSES},
+            "lengths": [
+                {"min_len": _bin_start(index), "max_len": _bin_start(index + 1), "count": count}
+                for index, count in sorted(Counter(self._bins).items())
+            ],
+            "timeline": [{"age_s": round(now - at, 1), **point} for at, point in self._samples],
+        }
+
+    def _ttft(self, name: str, now: float) -> dict[str, float | None]:
+        ordered = sorted(ttft for at, ttft in self._ttfts[name] if now - at <= WINDOW_S)
+        return {
+            "count": len(ordered),
+            "p50_s": _percentile(ordered, 0.5),
+            "p99_s": _percentile(ordered, 0.99),
+        }
