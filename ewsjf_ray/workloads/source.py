@@ -1,0 +1,66 @@
+"""Turns a command's workload argument, a generator's name or a file, into a trace."""
+
+from dataclasses import replace
+from math import isfinite
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ewsjf_ray.workloads.generators import GENERATORS, poisson_arrivals
+from ewsjf_ray.workloads.readers import read_trace
+from ewsjf_ray.workloads.trace import Trace
+from ewsjf_ray.workloads.transforms import at_rate, clip, counted, first
+
+DEFAULT_REQUESTS = 1000
+DEFAULT_RATE = 5.0
+READ_AHEAD_ROWS = 100_000
+"""Rows read past the last one wanted, as some are skipped and some are out of order."""
+
+
+class Workload(NamedTuple):
+    trace: Trace
+    notes: list[str]
+    """What was skipped, clipped or assumed. The user should see these."""
+
+
+def load_workload(
+    source: str,
+    requests: int | None = None,
+    rate: float | None = None,
+    seed: int = 0,
+    context: int | None = None,
+) -> Workload:
+    """A file gives its first `requests`, rescaled to `rate`; None keeps what it recorded."""
+    if requests is not None and requests < 1:
+        raise ValueError(f"requests must be at least 1, not {requests}")
+    if rate is not None and not (isfinite(rate) and rate >= 1e-6):
+        raise ValueError(f"rate must be a number of requests a second above 0, not {rate}")
+    if seed < 0:
+        raise ValueError(f"seed must be 0 or more, not {seed}")
+    if generate := GENERATORS.get(source):
+        workload = Workload(generate(requests or DEFAULT_REQUESTS, rate or DEFAULT_RATE, seed), [])
+    else:
+        workload = _from_file(Path(source).expanduser(), requests, rate, seed)
+    if context is None:
+        return workload
+    clipped = clip(workload.trace, context)
+    return Workload(clipped.trace, workload.notes + clipped.notes)
+
+
+def _from_file(path: Path, requests: int | None, rate: float | None, seed: int) -> Workload:
+    if not path.exists():
+        raise ValueError(f"{path} is neither a file nor a workload ({', '.join(GENERATORS)})")
+    reading = read_trace(path, requests and 2 * requests + READ_AHEAD_ROWS)
+    trace, notes = reading.trace, list(reading.notes)
+    if requests:
+        if requests > len(trace.requests):
+            notes.append(f"The file holds only {counted(len(trace.requests), 'request')}.")
+        trace = first(trace, requests)
+    if reading.timed:
+        return Workload(at_rate(trace, rate) if rate else trace, notes)
+    rate = rate or DEFAULT_RATE
+    notes.append(f"No column of arrival times: arrivals are Poisson, {rate:g} a second.")
+    arrivals = poisson_arrivals(len(trace.requests), rate, np.random.default_rng(seed)).tolist()
+    rows = [row._replace(arrived_at=at) for row, at in zip(trace.requests, arrivals, strict=True)]
+    return Workload(replace(trace, requests=rows), notes)

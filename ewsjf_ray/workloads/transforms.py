@@ -1,0 +1,72 @@
+"""Fitting a trace to an experiment: fewer requests, another rate, a context length."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from ewsjf_ray.workloads.trace import Trace
+
+
+class Clipped(NamedTuple):
+    trace: Trace
+    context: int
+    prompts: int
+    outputs: int
+
+    @property
+    def notes(self) -> list[str]:
+        cuts = {"prompt": self.prompts, "output": self.outputs}
+        parts = [counted(number, part) for part, number in cuts.items() if number]
+        fit = f"to fit a context of {self.context:,} tokens."
+        return [f"Clipped {' and '.join(parts)} {fit}"] if parts else []
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def first(trace: Trace, requests: int) -> Trace:
+    return replace(trace, requests=trace.requests[:requests])
+
+
+def mean_rate(trace: Trace) -> float | None:
+    """Requests a second. None if they all arrive at once."""
+    rows = trace.requests
+    span = rows[-1].arrived_at - rows[0].arrived_at if rows else 0.0
+    return (len(rows) - 1) / span if span > 0 else None
+
+
+def at_rate(trace: Trace, rate: float) -> Trace:
+    """Stretches time evenly, so bursts keep their shape. The first request arrives at 0."""
+    rows = trace.requests
+    if len(rows) < 2:
+        return trace
+    if (recorded := mean_rate(trace)) is None:
+        raise ValueError(
+            f"all {len(rows):,} requests arrive at one instant, so there is no rate to rescale: "
+            "take more requests, or leave the rate out"
+        )
+    start, stretch = rows[0].arrived_at, recorded / rate
+    moved = [row._replace(arrived_at=(row.arrived_at - start) * stretch) for row in rows]
+    return replace(trace, requests=moved)
+
+
+def clip(trace: Trace, context: int) -> Clipped:
+    """Makes every prompt and its output fit `context`. No request is dropped.
+
+    The prompt gives way first, losing its tail so that its prefix blocks stay true. An output is
+    cut only where it would otherwise push its prompt below half of the context.
+    """
+    if context < 2:
+        raise ValueError(f"a context of {context} tokens cannot hold a prompt and an output")
+    rows, prompts, outputs = [], 0, 0
+    for row in trace.requests:
+        wanted = max(row.output_tokens, 1)
+        if row.prompt_tokens + wanted > context:
+            prompt = min(row.prompt_tokens, max(context - wanted, context // 2))
+            output = min(row.output_tokens, context - prompt)
+            prompts += prompt < row.prompt_tokens
+            outputs += output < row.output_tokens
+            blocks = row.blocks[: prompt // trace.block_tokens]
+            row = row._replace(prompt_tokens=prompt, output_tokens=output, blocks=blocks)
+        rows.append(row)
+    return Clipped(replace(trace, requests=rows), context, prompts, outputs)
