@@ -1,8 +1,10 @@
-"""The options that choose a workload, spelled the same in every command."""
+"""The options that several commands share."""
 
 from typing import Annotated
 
 import typer
+
+from ewsjf_ray.bench.prompts import PromptForm
 
 WorkloadArgument = Annotated[
     str, typer.Argument(help="mixed, shifting, chat, or a trace file (CSV or JSON Lines).")
@@ -17,3 +19,12 @@ RateOption = Annotated[
 ]
 SeedOption = Annotated[int, typer.Option(min=0, help="Fixes generated lengths and arrivals.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+
+ServerOption = Annotated[str, typer.Option(envvar="EWSJF_URL", help="An OpenAI-compatible server.")]
+ModelOption = Annotated[str | None, typer.Option(help="Default: the first that the server lists.")]
+ContextOption = Annotated[
+    int | None, typer.Option(min=128, help="The context length. Default: what the server states.")
+]
+PromptsOption = Annotated[
+    PromptForm, typer.Option(help="Token ids are exact. text and chat send a word for each token.")
+]
