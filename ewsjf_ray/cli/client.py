@@ -1,0 +1,70 @@
+"""How commands reach a running application over HTTP."""
+
+import os
+from typing import Annotated, Any
+
+import requests
+import typer
+
+from ewsjf_ray.cli.errors import BAD_INPUT, FAILED, fail
+from ewsjf_ray.config import ADMIN_KEY_ENV, API_KEY_ENV
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+TIMEOUT_S = 60
+
+Url = Annotated[str, typer.Option(help="Where the application is served.")]
+
+
+class Client:
+    """Keys come from the environment, so that no shell history holds them. Any failure ends the
+    command with one line."""
+
+    def __init__(self, url: str) -> None:
+        url = url.rstrip("/").removesuffix("/v1")
+        self._url = url if "://" in url else f"http://{url}"
+
+    def get(self, path: str) -> requests.Response:
+        return self._call("GET", path, (API_KEY_ENV, ADMIN_KEY_ENV))
+
+    def write(
+        self, method: str, path: str, body: Any = None, if_match: str | None = None
+    ) -> requests.Response:
+        headers = {"if-match": if_match} if if_match else {}
+        return self._call(method, path, (ADMIN_KEY_ENV,), body, headers)
+
+    def _call(
+        self,
+        method: str,
+        path: str,
+        key_names: tuple[str, ...],
+        body: Any = None,
+        headers: dict[str, str] | None = None,
+    ) -> requests.Response:
+        headers = dict(headers or {})
+        if name := next(filter(os.environ.get, key_names), None):
+            key = os.environ[name].strip()
+            if not key.isprintable():
+                fail(f"{name} holds a character that no header can carry", BAD_INPUT)
+            headers["authorization"] = f"Bearer {key}".encode().decode("latin-1")
+        try:
+            reply = requests.request(
+                method, self._url + path, json=body, headers=headers, timeout=TIMEOUT_S
+            )
+        except requests.Timeout:
+            fail(f"{self._url} did not answer within {TIMEOUT_S} s")
+        except requests.ConnectionError:
+            fail(f"cannot reach {self._url}. Is the application running? --url names another.")
+        except (requests.RequestException, ValueError) as error:
+            fail(f"cannot call {self._url}: {error}", BAD_INPUT)
+        if not reply.ok:
+            hint = f" The key is read from {key_names[0]}." * (reply.status_code in (401, 403))
+            fail(self._cause(reply) + hint, BAD_INPUT if reply.status_code == 400 else FAILED)
+        if "json" not in reply.headers.get("content-type", ""):
+            fail(f"{self._url} is not an ewsjf application: {path} did not give JSON")
+        return reply
+
+    def _cause(self, reply: requests.Response) -> str:
+        try:
+            return str(reply.json()["error"]["message"])
+        except (ValueError, LookupError, TypeError):
+            return f"{reply.url} answered {reply.status_code} {reply.reason}."

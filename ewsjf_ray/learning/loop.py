@@ -1,0 +1,100 @@
+"""The strategic loop: keeps a scheduler's queues and cost model fitted to its traffic."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from ewsjf_ray.config import LearningSettings
+from ewsjf_ray.learning.adjust import Lengths, adjust, stray_share
+from ewsjf_ray.learning.cost_fit import fit_prefill_cost
+from ewsjf_ray.learning.monitor import Monitor
+from ewsjf_ray.scheduling.cost import PrefillCost
+from ewsjf_ray.scheduling.policy import Partitioning
+from ewsjf_ray.scheduling.queues import Span
+from ewsjf_ray.scheduling.scheduler import Scheduler
+
+logger = logging.getLogger("ray.serve")
+
+FIRST_PARTITION_AT = 128
+SHIFTED_SHARE = 0.2
+"""With this part of the latest lengths far from every queue, the workload has shifted."""
+EAGER_FITS_UNTIL = 256
+"""Up to this many requests, the cost model is refitted at every step."""
+
+Offload = Callable[..., Awaitable[Any]]
+"""Runs a function with its arguments away from the event loop."""
+
+
+class StrategicLoop:
+    def __init__(
+        self, scheduler: Scheduler, monitor: Monitor, prior: PrefillCost, offload: Offload
+    ) -> None:
+        self._scheduler = scheduler
+        self._monitor = monitor
+        self._prior = scheduler.cost = prior
+        self._offload = offload
+        self._rules = scheduler.policy.partitioning
+        self._partitioned = self._adjusted = 0
+        """How many requests had arrived by then."""
+        self._partitioned_at = self._adjusted_at = 0.0
+        self._shifted_from = 0
+
+    async def step(self, settings: LearningSettings, clock: Callable[[], float]) -> bool:
+        """Does whatever is due. True if the queues changed."""
+        arrivals, now = self._monitor.arrivals, clock()
+        adjust_due = arrivals > self._adjusted and now >= self._adjusted_at + settings.adjust_every
+        if adjust_due or 0 < arrivals < EAGER_FITS_UNTIL:
+            fitted = fit_prefill_cost(self._monitor.latest(settings.window), self._prior)
+            self._scheduler.cost = fitted or self._scheduler.cost
+
+        if self._partition_due(settings, now):
+            return await self._partition(clock)
+        if not adjust_due:
+            return False
+        self._adjusted, self._adjusted_at = arrivals, now
+        lengths, spans = self._window(settings, now), self._scheduler.spans
+        if not self._partitioned or len(lengths) < min(FIRST_PARTITION_AT, settings.window):
+            return False
+        if stray_share(spans, lengths) >= SHIFTED_SHARE:
+            # Traffic from before a shift would only bring the old queues back.
+            self._shifted_from = arrivals - len(lengths)
+            return await self._partition(clock)
+        if (adjusted := adjust(spans, lengths)) == spans:
+            return False
+        self._scheduler.repartition(adjusted, now)
+        return True
+
+    def _partition_due(self, settings: LearningSettings, now: float) -> bool:
+        """Early at first, while each fourfold of the history still changes the picture."""
+        arrivals = self._monitor.arrivals
+        if arrivals < FIRST_PARTITION_AT:
+            return False
+        return (
+            4 * self._partitioned <= min(arrivals, settings.history)
+            or self._rules != self._scheduler.policy.partitioning
+            or (
+                arrivals > self._partitioned
+                and now >= self._partitioned_at + settings.repartition_every
+            )
+        )
+
+    def _window(self, settings: LearningSettings, now: float) -> Lengths:
+        """Older lengths may belong to queues that were removed for standing empty."""
+        rows = self._monitor.latest(settings.window)
+        return rows["length"][rows["arrived_at"] >= now - self._rules.empty_seconds]
+
+    async def _partition(self, clock: Callable[[], float]) -> bool:
+        self._rules = self._scheduler.policy.partitioning
+        self._partitioned, self._partitioned_at = self._monitor.arrivals, clock()
+        lengths = self._monitor.latest(self._partitioned - self._shifted_from)["length"].copy()
+        spans = await self._offload(_refine_and_prune, lengths, self._rules)
+        self._scheduler.repartition(spans, clock())
+        logger.info("Learned %d queues from %d requests.", len(spans), len(lengths))
+        return True
+
+
+def _refine_and_prune(lengths: Lengths, rules: Partitioning) -> list[Span]:
+    # Imported where it runs: scikit-learn takes seconds to load.
+    from ewsjf_ray.learning.partition import refine_and_prune
+
+    return refine_and_prune(lengths, rules)

@@ -1,0 +1,116 @@
+"""Eq. 5, with each term scaled to [0, 1]."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import ceil, inf, log
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ewsjf_ray.config import RewardSettings
+from ewsjf_ray.learning.adjust import Lengths, nearest_queue
+from ewsjf_ray.learning.timings import SHORT_TOKENS, Timings
+from ewsjf_ray.scheduling.cost import PrefillCost
+from ewsjf_ray.scheduling.queues import Span
+
+SHORT_SLOWDOWN, LONG_SLOWDOWN = 10, 30
+"""A class's penalty is 1/2 at this many times an idle engine's TTFT. For the mixed workload on
+Llama-2-13B and an A100, that is about 0.4 s and 11 s."""
+BACKLOG_SHARE = 0.2
+"""The throughput penalty is 1/2 when this part of the offered prompt tokens is left unserved."""
+TAIL = 0.05
+MOST_QUEUES = 256
+
+
+class Experience(NamedTuple):
+    """What users met, and the penalty for it."""
+
+    short_s: float
+    """Midway between the short requests' mean TTFT and the mean of their worst 5%."""
+    long_s: float
+    """The mean of the long requests' worst 5%, which is steadier than a percentile."""
+    short_penalty: float
+    long_penalty: float
+    throughput_penalty: float
+
+    @property
+    def penalty(self) -> float:
+        return self.short_penalty / 2 + self.long_penalty / 4 + self.throughput_penalty / 4
+
+
+@dataclass(frozen=True, slots=True)
+class Reward:
+    reward: float
+    compactness: float
+    balance: float
+    proliferation: float
+    user: float
+    experience: Experience
+
+    def terms(self) -> dict[str, float]:
+        names = ("reward", "compactness", "balance", "proliferation", "user")
+        return {name: getattr(self, name) for name in names} | self.experience._asdict()
+
+
+def reward(
+    met: Experience, spans: Sequence[Span], lengths: Lengths, lambdas: RewardSettings
+) -> Reward:
+    queue_of = nearest_queue(spans, lengths)
+    c, balance = _compactness(queue_of, lengths), _balance(queue_of, len(spans))
+    s, u = min(len(spans) / MOST_QUEUES, 1.0), met.penalty
+    r = (
+        lambdas.compactness * c
+        + lambdas.balance * balance
+        - lambdas.proliferation * s
+        - lambdas.user * u
+    )
+    return Reward(r, c, balance, s, u, met)
+
+
+def experience(
+    timings: Timings, cost: PrefillCost, since: float = -inf, until: float = inf
+) -> Experience:
+    """Of the requests that arrived in [since, until)."""
+    chosen = (timings.arrived_at >= since) & (timings.arrived_at < until)
+    if not chosen.any():
+        return Experience(0.0, 0.0, 0.0, 0.0, 0.0)
+    prompts, ttft = timings.prompt_tokens[chosen], timings.ttft[chosen]
+    # Where nearly every prompt is long, the shortest fifth are the short ones.
+    short = prompts <= max(SHORT_TOKENS, np.percentile(timings.prompt_tokens, 20))
+
+    short_s = long_s = short_penalty = long_penalty = 0.0
+    if short.any():
+        short_s = (float(ttft[short].mean()) + _tail(ttft[short])) / 2
+        short_penalty = _scaled(short_s, SHORT_SLOWDOWN * cost(prompts[short].mean()))
+    if not short.all():
+        long_s = _tail(ttft[~short])
+        long_penalty = _scaled(long_s, LONG_SLOWDOWN * cost(prompts[~short].mean()))
+    unserved = timings.first_token_at[chosen] >= timings.arrived_at[chosen].max()
+    backlog = prompts[unserved].sum() / max(prompts.sum(), 1)
+    return Experience(short_s, long_s, short_penalty, long_penalty, _scaled(backlog, BACKLOG_SHARE))
+
+
+def _tail(seconds: NDArray[np.float64]) -> float:
+    return float(np.sort(seconds)[-ceil(TAIL * len(seconds)) :].mean())
+
+
+def _scaled(value: float, half_at: float) -> float:
+    return float(value / (value + half_at))
+
+
+def _compactness(queue_of: NDArray[np.intp], lengths: Lengths) -> float:
+    """The part of the variance in log length that the queues explain."""
+    sizes = np.log1p(lengths)
+    if not len(sizes) or sizes.min() == sizes.max():
+        return 1.0
+    means = np.bincount(queue_of, sizes) / np.maximum(np.bincount(queue_of), 1)
+    return float(np.clip(1 - np.mean((sizes - means[queue_of]) ** 2) / sizes.var(), 0, 1))
+
+
+def _balance(queue_of: NDArray[np.intp], queues: int) -> float:
+    """The entropy of the requests over the queues, against an even spread."""
+    if queues <= 1 or not len(queue_of):
+        return 1.0
+    shares = np.unique(queue_of, return_counts=True)[1] / len(queue_of)
+    return float(-(shares * np.log(shares)).sum() / log(queues))

@@ -1,0 +1,178 @@
+"""All that the Router learns and is told about its policy, in one object that it feeds and runs."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import asdict
+from typing import Any
+
+from ewsjf_ray.config import Settings
+from ewsjf_ray.learning.loop import StrategicLoop
+from ewsjf_ray.learning.monitor import Monitor
+from ewsjf_ray.learning.policies import Policies, SwapRefused
+from ewsjf_ray.learning.policy_store import PolicyStore
+from ewsjf_ray.learning.reward import Reward, experience, reward
+from ewsjf_ray.learning.sample import Sample
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.simulation.profiles import load_profile
+from ewsjf_ray.tuning.jobs import Jobs
+from ewsjf_ray.tuning.observation import Observation, TrialEnd
+from ewsjf_ray.tuning.offload import offload
+from ewsjf_ray.tuning.probation import Probation
+from ewsjf_ray.tuning.schedule import Schedule
+
+logger = logging.getLogger("ray.serve")
+
+STEP_S = 0.25
+RETRY_S = 5.0
+VERSIONS_IN_STATUS = 10
+
+
+class Strategy:
+    def __init__(self, settings: Settings, scheduler: Scheduler, app_name: str | None) -> None:
+        """Without an `app_name` there is no periodic job. `settings` may be replaced at any time."""
+        self.settings = settings
+        self.on_change: Callable[[], object] = lambda: None
+        self.monitor = Monitor(settings.learning.history)
+        try:
+            store = PolicyStore(settings.state_dir)
+        except (ValueError, ImportError) as error:
+            raise ValueError(f"Invalid ewsjf settings: state_dir: {error}") from None
+        self.policies = Policies(store, settings.scheduler.initial, self._apply)
+        self.probation = Probation(
+            self.policies, self.monitor, self.observe, self._measure, offload
+        )
+        self.schedule = Schedule(Jobs(app_name) if app_name else None)
+        self._scheduler = scheduler
+        self._prior = load_profile(settings.engine.profile)
+        self._loop = StrategicLoop(scheduler, self.monitor, self._prior.prefill_cost(), offload)
+        self._reward: Reward | None = None
+        self._measured_arrivals, self._measured_at = 0, 0.0
+
+    @property
+    def policy_version(self) -> int:
+        return self.policies.current.version
+
+    async def start(self) -> None:
+        try:
+            await self.policies.load()
+        except OSError as error:
+            raise ValueError(f"Invalid ewsjf settings: state_dir: {error}") from None
+        await self._follow_settings()
+
+    async def run(self) -> None:
+        """Until cancelled. Each duty keeps its own pace, so a slow one holds up no other."""
+        duties = (self._learn, self.probation.enforce, self.probation.check, self._tune)
+        await asyncio.gather(*map(_repeat, (*duties, self._follow_settings)))
+
+    def status(self) -> dict[str, Any]:
+        history = self.policies.history()[:VERSIONS_IN_STATUS]
+        return {
+            "policy_version": self.policy_version,
+            "prefill_cost": asdict(self._scheduler.cost),
+            "tuning": {
+                "pinned": self.policies.pinned,
+                "watching": self.probation.watching,
+                "on_trial": self.probation.on_trial,
+                "reward": self._reward.reward if self._reward else None,
+                "reward_terms": self._reward.terms() if self._reward else None,
+                "last_round": self.schedule.last_round,
+                "history": [
+                    version.model_dump(include={"version", "at", "source", "note"})
+                    for version in history
+                ],
+            },
+        }
+
+    def observe(self, requests: int) -> Observation:
+        return Observation(
+            settings=self.settings,
+            sample=self.monitor.sample(requests, time.monotonic()),
+            engines=[e.capacity for e in self._scheduler.engines.values() if not e.draining],
+            prior=self._prior,
+            cost=self._scheduler.cost,
+            policy=self.policies.settled.policy,
+            version=self.policy_version,
+            hold=self._hold(),
+        )
+
+    def _hold(self) -> str | None:
+        if (ordering := self.settings.scheduler.policy) != "ewsjf":
+            return f"scheduler.policy is {ordering}, which has nothing to tune"
+        if self.policies.pinned:
+            return "the policy is pinned"
+        if self.probation.watching:
+            return f"version {self.policy_version} is still being watched"
+        return "a live trial is running" if self.probation.on_trial else None
+
+    def _apply(self, policy: Policy) -> None:
+        self._scheduler.set_policy(policy, time.monotonic())
+        self.on_change()
+
+    def _measure(self, requests: int) -> Reward:
+        sample = Sample(self.monitor.latest(requests), time.monotonic())
+        met = experience(sample.timings(), self._scheduler.cost)
+        lambdas = self.settings.tuning.reward
+        return reward(met, self._scheduler.spans, sample.rows["length"], lambdas)
+
+    async def _learn(self) -> None:
+        learning, now = self.settings.learning, time.monotonic()
+        self.monitor.resize(learning.history)
+        arrivals = self.monitor.arrivals
+        if arrivals > self._measured_arrivals and now >= self._measured_at + learning.adjust_every:
+            self._measured_arrivals, self._measured_at = arrivals, now
+            self._reward = self._measure(learning.window)
+        if await self._loop.step(learning, time.monotonic):
+            self.on_change()
+
+    async def _tune(self) -> None:
+        await self.schedule.step(self.settings, self.monitor.arrivals, self._hold())
+
+    async def _follow_settings(self) -> None:
+        """`scheduler.initial` holds until a policy is tuned or set, and so do changes to it."""
+        current, initial = self.policies.current, self.settings.scheduler.initial
+        if current.source == "settings" and current.policy != initial:
+            await self.policies.swap(initial, "settings", "scheduler.initial", current.version)
+
+
+async def _repeat(duty: Callable[[], Awaitable[None]]) -> None:
+    while True:
+        try:
+            await duty()
+        except Exception:
+            logger.exception("The strategic loop failed in %s, and goes on.", duty.__name__)
+            await asyncio.sleep(RETRY_S)
+        await asyncio.sleep(STEP_S)
+
+
+class TunerCalls:
+    """What a tuning job calls through a Serve handle. No HTTP route leads here.
+
+    A refusal is returned, not raised: Serve would log and count it as a failed request.
+    """
+
+    strategy: Strategy
+
+    async def tuner_observe(self, requests: int | None = None) -> Observation:
+        return self.strategy.observe(requests or self.strategy.settings.tuning.replay_requests)
+
+    async def tuner_swap(
+        self, policy: Policy, note: str, base: int, seconds: float, trial: bool
+    ) -> int | SwapRefused:
+        """Puts a policy on probation for `seconds`, if version `base` is still in force."""
+        try:
+            checked = Policy.model_validate(policy.model_dump())
+            return await self.strategy.probation.begin(checked, note, base, seconds, trial=trial)
+        except SwapRefused as refusal:
+            return refusal
+
+    async def tuner_trial_end(self, version: int) -> TrialEnd | SwapRefused | None:
+        try:
+            return self.strategy.probation.trial_end(version)
+        except SwapRefused as refusal:
+            return refusal
+
+    async def tuner_report(self, reason: str, promoted: bool) -> None:
+        self.strategy.schedule.note(reason, promoted=promoted)

@@ -1,0 +1,73 @@
+"""Submits tuning rounds as Ray jobs, so that each is a fresh process that the dashboard shows."""
+
+import re
+import shlex
+import sys
+import time
+from typing import Any
+
+import ray
+from ray.job_submission import JobDetails, JobStatus, JobSubmissionClient
+
+from ewsjf_ray.config import ADMIN_KEY_ENV, API_KEY_ENV, Settings
+
+OWN_INTERPRETER = {"pip", "uv", "conda", "py_executable", "image_uri"}
+"""Runtime environments that bring their own `python`."""
+
+
+class Jobs:
+    """Every call blocks on the dashboard. The job list is the only state, so it outlives us."""
+
+    def __init__(self, app_name: str) -> None:
+        self._app_name = app_name
+        self._runtime_env = dict(ray.get_runtime_context().runtime_env)
+        self._address = ray.get_runtime_context().gcs_address
+
+    def submit(self, settings: Settings) -> str | None:
+        """The new job's id, or None while the last one still runs."""
+        client = JobSubmissionClient(self._address)
+        ours = self._ours(client)
+        running = [job for job in ours if not job.status.is_terminal()]
+        for job in running:
+            if time.time() - (job.start_time or 0) / 1000 > longest_round_s(settings):
+                client.stop_job(job.submission_id)
+        if running:
+            return None
+        for job in ours[: max(len(ours) + 1 - settings.tuning.keep_rounds, 0)]:
+            client.delete_job(job.submission_id)
+
+        python = "python" if OWN_INTERPRETER & self._runtime_env.keys() else sys.executable
+        name = re.sub(r"[^\w-]", "-", self._app_name, flags=re.ASCII)
+        return client.submit_job(
+            entrypoint=shlex.join([python, "-m", "ewsjf_ray.cli.tune", f"--app={self._app_name}"]),
+            submission_id=f"{name}-tune-{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}",
+            runtime_env=self._job_env(settings),
+            metadata={"ewsjf_app": self._app_name},
+        )
+
+    def status(self, submission_id: str) -> JobStatus:
+        return JobSubmissionClient(self._address).get_job_status(submission_id)
+
+    def _ours(self, client: JobSubmissionClient) -> list[JobDetails]:
+        """Oldest first."""
+        jobs = [
+            job
+            for job in client.list_jobs()
+            if job.submission_id and (job.metadata or {}).get("ewsjf_app") == self._app_name
+        ]
+        return sorted(jobs, key=lambda job: job.start_time or 0)
+
+    def _job_env(self, settings: Settings) -> dict[str, Any]:
+        """The Router's own, so that the job finds the same code. The dashboard would show keys."""
+        keys = {API_KEY_ENV, ADMIN_KEY_ENV, "EWSJF_ENGINE_KEY"}
+        keys.update(key.env for key in settings.access.keys)
+        variables = self._runtime_env.get("env_vars", {})
+        kept = {name: value for name, value in variables.items() if name not in keys}
+        return self._runtime_env | {"env_vars": kept}
+
+
+def longest_round_s(settings: Settings) -> float:
+    """A job older than this has hung, and would block every later round."""
+    tuning = settings.tuning
+    per_trial = 3 * tuning.trial_interval if tuning.mode == "live" else 300
+    return 3600 + (tuning.trials + 2) * per_trial

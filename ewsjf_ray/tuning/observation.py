@@ -1,0 +1,32 @@
+"""What the Router tells a tuner: its traffic, its engines, and the policy in force."""
+
+from dataclasses import dataclass
+
+from ewsjf_ray.config import Settings
+from ewsjf_ray.learning.sample import Sample
+from ewsjf_ray.scheduling.cost import PrefillCost
+from ewsjf_ray.scheduling.leases import Capacity
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.simulation.profile import Profile
+
+
+@dataclass(frozen=True, slots=True)
+class Observation:
+    settings: Settings
+    sample: Sample
+    engines: list[Capacity]
+    prior: Profile
+    cost: PrefillCost
+    policy: Policy
+    version: int
+    hold: str | None = None
+    """Why no winner may be swapped in now."""
+
+
+@dataclass(frozen=True, slots=True)
+class TrialEnd:
+    """How a live trial went."""
+
+    terms: dict[str, float]
+    requests: int
+    harm: str | None = None

@@ -1,0 +1,22 @@
+"""Runs the Router's heavy thinking elsewhere. In a thread it would hold the GIL against streams."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any
+
+import ray
+
+PATIENCE_S = 300
+
+
+@ray.remote(num_cpus=0)
+def _call(function: Callable[..., Any], *args: Any) -> Any:
+    return function(*args)
+
+
+async def offload(function: Callable[..., Any], *args: Any) -> Any:
+    """As a Ray task that books no CPU, so that a full cluster cannot hold it up."""
+    if not ray.is_initialized():
+        return await asyncio.to_thread(function, *args)
+    async with asyncio.timeout(PATIENCE_S):
+        return await _call.options(name=function.__name__.strip("_")).remote(function, *args)
