@@ -28,6 +28,8 @@ class Outcome(StrEnum):
     FORBIDDEN = "forbidden", 403
     NOT_FOUND = "not_found", 404
     WRONG_METHOD = "method_not_allowed", 405
+    CONFLICT = "conflict", 409
+    STALE_VERSION = "stale_version", 412
     BODY_TOO_LARGE = "body_too_large", 413
 
     QUEUE_FULL = "queue_full", 429
@@ -36,6 +38,7 @@ class Outcome(StrEnum):
     WAITED_TOO_LONG = "waited_too_long", 429
     DEADLINE_PASSED = "deadline_passed", 429
     NO_ENGINE = "no_engine", 503
+    STATE_UNWRITABLE = "state_unwritable", 503
     INTERNAL_ERROR = "internal_error", 500
 
 
