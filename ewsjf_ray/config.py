@@ -105,6 +105,8 @@ class LimitSettings(Strict):
     max_body_bytes: PositiveInt = 128 * MIB
     max_json_depth: PositiveInt = 256
     max_wait: Seconds = 600
+    max_stall: Seconds = 60
+    """A client that takes no byte for this long is dropped."""
 
 
 class RouterSettings(Strict):
@@ -124,12 +126,20 @@ class RouterSettings(Strict):
 
 
 class KeySettings(Strict):
-    env: str
-    """The environment variable that holds the key, so that no config does."""
+    """No config holds a key itself: only the variable that does, or the key's digest."""
+
+    env: str | None = None
+    sha256: Annotated[str, Field(pattern=r"^[0-9a-fA-F]{64}$")] | None = None
     tenant: str = "default"
     max_priority: PriorityName = "normal"
     gateway: bool = False
     """Trust this caller's llm-d headers."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.env is None) == (self.sha256 is None):
+            raise ValueError("a key needs exactly one of env and sha256")
+        return self
 
 
 class AccessSettings(Strict):
