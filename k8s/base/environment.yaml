@@ -1,0 +1,14 @@
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: ewsjf-environment
+data:
+  RAY_USAGE_STATS_ENABLED: "0"
+  # Serve's HAProxy mode. The NetworkPolicy closes the extra ports that it opens.
+  RAY_SERVE_ENABLE_HA_PROXY: "1"
+  # On one event loop, a slow client slows its own stream instead of filling a buffer.
+  RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD: "0"
+  # A waiting request holds a connection, so this must exceed `limits.max_waiting`.
+  RAY_SERVE_HAPROXY_MAXCONN: "20000"
+  # HAProxy reloads when routes change. By default that cuts its open streams after 120 s.
+  RAY_SERVE_HAPROXY_HARD_STOP_AFTER_S: "3600"

@@ -1,0 +1,168 @@
+import copy
+import os
+import re
+from functools import cache
+from pathlib import Path
+
+import jsonschema
+import kubernetes_validate
+import pytest
+import ray
+import yaml
+from ray.serve.schema import ServeDeploySchema
+
+from ewsjf_ray.config import load_settings
+from ewsjf_ray.simulation.profiles import load_profile
+from tests.shipping.manifests import OVERLAYS, ROOT, container, groups, only, render, serve_config
+
+KUBERNETES_VERSIONS = ["1.30", "1.37"]
+GPU_OVERLAYS = [overlay for overlay in OVERLAYS if overlay != "overlays/no-gpu"]
+each_overlay = pytest.mark.parametrize("overlay", OVERLAYS)
+
+
+def close(schema):
+    """A cluster drops unknown fields of a custom resource in silence. This refuses them."""
+    if "properties" in schema and not schema.get("x-kubernetes-preserve-unknown-fields"):
+        schema.setdefault("additionalProperties", False)
+    children = [schema.get("items"), schema.get("additionalProperties")]
+    for child in [*children, *schema.get("properties", {}).values()]:
+        if isinstance(child, dict):
+            close(child)
+    return schema
+
+
+@cache
+def ray_service_validator():
+    if "EWSJF_TEST_DATA" not in os.environ:
+        pytest.skip("EWSJF_TEST_DATA does not name the folder with KubeRay's schemas")
+    path = Path(os.environ["EWSJF_TEST_DATA"], "kuberay/ray.io_rayservices.yaml")
+    versions = yaml.load(path.read_text(), yaml.CSafeLoader)["spec"]["versions"]
+    (schema,) = (v["schema"]["openAPIV3Schema"] for v in versions if v["name"] == "v1")
+    return jsonschema.Draft4Validator(close(schema))
+
+
+def settings_of(overlay):
+    (application,) = serve_config(overlay)["applications"]
+    return load_settings(application["args"])
+
+
+def templates(overlay):
+    return [group["template"] for group in groups(overlay)]
+
+
+def job_template():
+    return only("tune-job", "Job")["spec"]["template"]
+
+
+@each_overlay
+def test_ray_service_fits_kuberays_schema(overlay):
+    ray_service_validator().validate(only(overlay, "RayService"))
+
+
+def test_a_misspelt_field_is_refused():
+    service = copy.deepcopy(only("overlays/a100", "RayService"))
+    (workers,) = service["spec"]["rayClusterConfig"]["workerGroupSpecs"]
+    container(workers["template"])["livenessProbe"]["periodSecond"] = 1
+    with pytest.raises(jsonschema.ValidationError, match="periodSecond"):
+        ray_service_validator().validate(service)
+
+
+@pytest.mark.parametrize("version", KUBERNETES_VERSIONS)
+@pytest.mark.parametrize("folder", [*OVERLAYS, "tune-job", "monitoring"])
+def test_resources_fit_kubernetes_schemas(folder, version):
+    for resource in render(folder):
+        assert resource["metadata"]["namespace"] == "ewsjf"
+        if resource["kind"] == "RayService":
+            for template in templates(folder):
+                pod = {"apiVersion": "v1", "kind": "Pod", **template}
+                kubernetes_validate.validate(pod, version, strict=True)
+        elif resource["apiVersion"] != "monitoring.coreos.com/v1":
+            kubernetes_validate.validate(resource, version, strict=True)
+
+
+@each_overlay
+def test_serve_config_is_valid_and_keeps_its_state_on_a_volume(overlay):
+    ServeDeploySchema.model_validate(serve_config(overlay))
+    settings = settings_of(overlay)
+    load_profile(settings.engine.profile)
+    assert settings.tuning.every
+
+    head, *workers = groups(overlay)
+    mounts = {m["mountPath"]: m["name"] for m in container(head["template"])["volumeMounts"]}
+    volumes = {volume["name"]: volume for volume in head["template"]["spec"]["volumes"]}
+    assert "persistentVolumeClaim" in volumes[mounts[settings.state_dir]]
+    assert all(worker["rayStartParams"]["num-cpus"] == "0" for worker in workers)
+
+
+@pytest.mark.parametrize("overlay", GPU_OVERLAYS)
+def test_engines_use_exactly_the_workers_gpus(overlay):
+    engine = settings_of(overlay).engine
+    _, worker = templates(overlay)
+    assert engine.backend == "vllm"
+    assert engine.replicas * engine.vllm_args.get("tensor_parallel_size", 1) == 4
+    assert container(worker)["resources"]["limits"]["nvidia.com/gpu"] == "4"
+    relays = [p["containerPort"] for p in container(worker)["ports"] if "vllm" in p["name"]]
+    assert relays == list(range(8100, 8100 + engine.replicas))
+    assert only(overlay, "RayService")["spec"]["upgradeStrategy"] == {"type": "None"}
+
+
+@each_overlay
+def test_nothing_cuts_a_stream_or_caps_the_backlog(overlay):
+    settings = settings_of(overlay)
+    environment = only(overlay, "ConfigMap")["data"]
+    delays = [
+        only(overlay, "RayService")["spec"]["rayClusterDeletionDelaySeconds"],
+        int(environment["RAY_SERVE_HAPROXY_HARD_STOP_AFTER_S"]),
+        *(template["spec"]["terminationGracePeriodSeconds"] for template in templates(overlay)),
+    ]
+    assert min(delays) > settings.engine.drain_timeout
+    assert int(environment["RAY_SERVE_HAPROXY_MAXCONN"]) > settings.limits.max_waiting
+
+
+@each_overlay
+def test_pods_are_restricted_and_match_the_image(overlay):
+    dockerfile = (ROOT / "k8s/Dockerfile").read_text()
+    for template in [*templates(overlay), job_template()]:
+        pod, own = template["spec"]["securityContext"], container(template)["securityContext"]
+        assert pod["runAsNonRoot"]
+        assert pod["seccompProfile"] == {"type": "RuntimeDefault"}
+        assert own["allowPrivilegeEscalation"] is False
+        assert own["capabilities"] == {"drop": ["ALL"]}
+        assert f"USER {pod['runAsUser']}:{pod['runAsGroup']}" in dockerfile
+        assert f"-t {container(template)['image']} " in dockerfile
+    ray_version = only(overlay, "RayService")["spec"]["rayClusterConfig"]["rayVersion"]
+    assert ray_version.split(".")[:2] == ray.__version__.split(".")[:2]
+
+
+@each_overlay
+def test_every_reference_resolves(overlay):
+    rendered = {(resource["kind"], resource["metadata"]["name"]) for resource in render(overlay)}
+    manual = (ROOT / "docs/kubernetes.md").read_text().replace("\\\n", "")
+    for template in [*templates(overlay), job_template()]:
+        own, volumes = container(template), template["spec"]["volumes"]
+        assert {m["name"] for m in own["volumeMounts"]} == {volume["name"] for volume in volumes}
+        for claim in (v["persistentVolumeClaim"] for v in volumes if "persistentVolumeClaim" in v):
+            assert ("PersistentVolumeClaim", claim["claimName"]) in rendered
+        for source in own.get("envFrom", []):
+            assert ("ConfigMap", source["configMapRef"]["name"]) in rendered
+        for secret in (e["valueFrom"]["secretKeyRef"] for e in own["env"] if "valueFrom" in e):
+            assert re.search(f"generic {secret['name']} .*literal={secret['key']}=", manual)
+
+
+@each_overlay
+def test_only_inference_is_published_and_prometheus_reaches_the_rest(overlay):
+    policy = only(overlay, "NetworkPolicy")["spec"]
+    monitor = only("monitoring", "PodMonitor")["spec"]
+    assert [rule["ports"] for rule in policy["ingress"] if "from" not in rule] == [[{"port": 8000}]]
+
+    (scrapes,) = (rule for rule in policy["ingress"] if "monitoring" in str(rule.get("from")))
+    open_ports = {
+        port for p in scrapes["ports"] for port in range(p["port"], p.get("endPort", p["port"]) + 1)
+    }
+    scraped = {endpoint["port"] for endpoint in monitor["podMetricsEndpoints"]}
+    for template in templates(overlay):
+        labels = template["metadata"]["labels"].items()
+        assert policy["podSelector"]["matchLabels"].items() <= labels
+        assert monitor["selector"]["matchLabels"].items() <= labels
+        for port in container(template)["ports"]:
+            assert (port["name"] in scraped) == (port["containerPort"] in open_ports)
