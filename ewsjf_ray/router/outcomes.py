@@ -20,7 +20,7 @@ class Outcome(StrEnum):
     ENGINE_ERROR = "engine_error", 500
     ENGINE_LOST = "engine_lost", 502
     CLIENT_LEFT = "client_left", 499
-    CLIENT_TOO_SLOW = "client_too_slow", 499
+    CLIENT_TOO_SLOW = "client_too_slow", 408
 
     INVALID_REQUEST = "invalid_request", 400
     TOO_DEEP = "json_too_deep", 400
@@ -34,7 +34,6 @@ class Outcome(StrEnum):
 
     QUEUE_FULL = "queue_full", 429
     QUEUE_BYTES_FULL = "queue_bytes_full", 429
-    DISPLACED = "displaced", 429
     WAITED_TOO_LONG = "waited_too_long", 429
     DEADLINE_PASSED = "deadline_passed", 429
     NO_ENGINE = "no_engine", 503

@@ -1,0 +1,110 @@
+"""Who a caller is, and what it may ask for."""
+
+import base64
+import hashlib
+import hmac
+import math
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+
+from ewsjf_ray.config import ADMIN_KEY_ENV, API_KEY_ENV, AccessSettings, KeySettings
+from ewsjf_ray.router.client import Client
+from ewsjf_ray.router.outcomes import Outcome, Refusal
+from ewsjf_ray.scheduling.request import DEFAULT_TENANT, Priority
+
+OTHER_TENANTS = "other"
+MAX_TENANT_CHARS = 128
+_ORDINARY = KeySettings(env=API_KEY_ENV)
+_ADMIN = KeySettings(env=ADMIN_KEY_ENV)
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    tenant: str
+    tenant_label: str
+    priority: Priority
+    deadline_s: float
+    """For the first token, from arrival."""
+
+
+class Access:
+    def __init__(self, settings: AccessSettings) -> None:
+        self._keys: list[tuple[bytes, KeySettings]] = []
+        for number, key in enumerate(settings.keys):
+            digest = bytes.fromhex(key.sha256) if key.sha256 else _from_env(key)
+            if digest is None:
+                raise ValueError(f"access.keys.{number}.env: {key.env} is not set, or is empty")
+            if any(digest == other for other, _ in self._keys):
+                raise ValueError(f"access.keys.{number}: the same key as an earlier entry")
+            self._keys.append((digest, key))
+        if digest := _from_env(_ORDINARY):
+            self._keys.append((digest, _ORDINARY))
+        self.is_open = not self._keys
+        self._admin = _from_env(_ADMIN)
+        if self._admin:
+            self._keys.append((self._admin, _ADMIN))
+        self._named = {DEFAULT_TENANT, *settings.tenant_weights, *(k.tenant for k in settings.keys)}
+
+    def authenticate(self, client: Client, *, basic: bool = False) -> KeySettings:
+        offered = _offered(client, basic)
+        matches = [
+            key
+            for digest, key in self._keys
+            for candidate in offered
+            if hmac.compare_digest(digest, candidate)
+        ]
+        if not matches and not self.is_open:
+            raise Refusal(Outcome.UNAUTHORIZED, "The API key is missing or wrong.")
+        return matches[0] if matches else _ORDINARY
+
+    def require_admin(self, client: Client) -> None:
+        if self._admin is None:
+            self.authenticate(client)
+            raise Refusal(Outcome.FORBIDDEN, f"This route is off until {ADMIN_KEY_ENV} is set.")
+        if not any(hmac.compare_digest(self._admin, key) for key in _offered(client, False)):
+            raise Refusal(Outcome.UNAUTHORIZED, f"This route needs the key in {ADMIN_KEY_ENV}.")
+
+    def terms(self, client: Client) -> Terms:
+        key = self.authenticate(client)
+        asked = client.header(b"x-ewsjf-priority").upper() or "NORMAL"
+        if asked not in Priority.__members__:
+            message = "x-ewsjf-priority must be interactive, normal or batch."
+            raise Refusal(Outcome.INVALID_REQUEST, message)
+        priority = max(Priority[asked], Priority[key.max_priority.upper()])
+        tenant, deadline_s = key.tenant, math.inf
+        if key.gateway:
+            tenant = client.header(b"x-llm-d-inference-fairness-id")[:MAX_TENANT_CHARS] or tenant
+            if milliseconds := client.header(b"x-llm-d-slo-ttft-ms"):
+                deadline_s = _seconds(milliseconds)
+        label = tenant if tenant in self._named else OTHER_TENANTS
+        return Terms(tenant, label, priority, deadline_s)
+
+
+def _digest(key: bytes) -> bytes:
+    """Digests are compared, so that timing does not tell even a key's length."""
+    return hashlib.sha256(key).digest()
+
+
+def _from_env(key: KeySettings) -> bytes | None:
+    # A key that came from a file often ends in a newline, which no header can carry.
+    secret = os.fsencode(os.environ.get(key.env or "", "")).strip()
+    return _digest(secret) if secret else None
+
+
+def _offered(client: Client, basic: bool) -> list[bytes]:
+    scheme, _, credential = client.headers.get(b"authorization", b"").partition(b" ")
+    keys = [client.headers.get(b"x-api-key", b"")]
+    if scheme.lower() == b"bearer":
+        keys.append(credential)
+    elif basic and scheme.lower() == b"basic":
+        with suppress(ValueError):
+            keys.append(base64.b64decode(credential).partition(b":")[2])
+    return [_digest(key.strip()) for key in keys if key.strip()]
+
+
+def _seconds(milliseconds: str) -> float:
+    with suppress(ValueError):
+        if (value := float(milliseconds)) >= 0:
+            return value / 1000
+    raise Refusal(Outcome.INVALID_REQUEST, "x-llm-d-slo-ttft-ms must be a number from 0 up.")

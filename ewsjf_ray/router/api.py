@@ -1,0 +1,123 @@
+"""The HTTP interface, as an ASGI application that needs no Ray. docs/http-api.md describes it."""
+
+import json
+import random
+from collections.abc import Awaitable, Callable
+
+from starlette.requests import Request
+from starlette.routing import Match
+from starlette.types import Message, Receive, Scope, Send
+
+from ewsjf_ray.router import admin, headers, ui
+from ewsjf_ray.router.client import Client
+from ewsjf_ray.router.exchange import Exchange
+from ewsjf_ray.router.links import EngineLost, no_engine
+from ewsjf_ray.router.outcomes import Outcome, Refusal
+from ewsjf_ray.router.relay import read_whole
+from ewsjf_ray.router.routes import Route
+from ewsjf_ray.router.service import Service
+
+MAX_ADMIN_BODY_BYTES = 1024 * 1024
+_SCHEDULED = {route.value: route for route in Route}
+_FOR_BROWSERS = ("/ewsjf/ui", "/ewsjf/status")
+"""These take the key as a Basic password too. Browsers resend that unasked, so both only read."""
+
+
+class Api:
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._handlers: dict[tuple[str, str], Callable[[Client], Awaitable[None]]] = {
+            ("GET", "/health"): self._health,
+            ("GET", "/v1/models"): self._models,
+            ("GET", "/ewsjf/status"): self._status,
+            ("POST", "/tokenize"): self._ask_any_engine,
+            ("POST", "/detokenize"): self._ask_any_engine,
+        }
+        self._mounted = [*admin.routes(service.strategy), *ui.routes()]
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            return await self._lifespan(receive, send)
+        if scope["type"] == "websocket":
+            return await send({"type": "websocket.close"})
+        client = Client(scope, receive, send)
+        if client.method == "POST" and (route := _SCHEDULED.get(client.path)):
+            return await Exchange(self._service, route, client).run()
+        for_browser = client.method == "GET" and client.path in _FOR_BROWSERS
+        try:
+            async with self._service.attending(client):
+                if client.path != "/health":
+                    self._service.access.authenticate(client, basic=for_browser)
+                if handler := self._handlers.get((client.method, client.path)):
+                    await handler(client)
+                else:
+                    await self._call_mounted(client, scope, receive, send)
+        except Refusal as refusal:
+            ask = for_browser and refusal.outcome is Outcome.UNAUTHORIZED
+            challenge = [(b"www-authenticate", b'Basic realm="ewsjf"')] if ask else []
+            await client.refuse(refusal, challenge)
+
+    async def _lifespan(self, receive: Receive, send: Send) -> None:
+        await receive()
+        await self._service.start()
+        await send({"type": "lifespan.startup.complete"})
+        await receive()
+        await self._service.stop()
+        await send({"type": "lifespan.shutdown.complete"})
+
+    async def _health(self, client: Client) -> None:
+        if not self._service.links.ready:
+            raise no_engine()
+        await _reply(client, {"status": "ok"})
+
+    async def _models(self, client: Client) -> None:
+        links = self._service.links
+        if not links.models:
+            await links.require_engine()
+        common = {"object": "model", "created": int(self._service.started_at), "owned_by": "ewsjf"}
+        data = [common | model for model in links.models.values()]
+        await _reply(client, {"object": "list", "data": data})
+
+    async def _status(self, client: Client) -> None:
+        await _reply(client, self._service.status())
+
+    async def _ask_any_engine(self, client: Client) -> None:
+        links = self._service.links
+        body = await client.read_body(self._service.settings.limits.max_body_bytes)
+        await links.require_engine()
+        sent = headers.for_engine(client)
+        for engine_id in random.sample(list(links.ready), len(links.ready)):
+            try:
+                async with links.post(engine_id, client.path, body, sent) as response:
+                    reply = await read_whole(response)
+            except EngineLost:
+                self._service.fleet.report_failure(engine_id)
+            else:
+                return await client.reply(reply.status, reply.headers, reply.body)
+        raise Refusal(Outcome.ENGINE_LOST, "No engine answered.")
+
+    async def _call_mounted(
+        self, client: Client, scope: Scope, receive: Receive, send: Send
+    ) -> None:
+        matches = {route.matches(scope)[0]: route for route in self._mounted}
+        if Match.FULL not in matches:
+            paths = {*_SCHEDULED, *(path for _, path in self._handlers)}
+            if Match.PARTIAL in matches or client.path in paths:
+                raise Refusal(Outcome.WRONG_METHOD, f"This route does not take {client.method}.")
+            raise Refusal(Outcome.NOT_FOUND, f"There is no route {client.path[:200]}.")
+        if client.method not in ("GET", "HEAD") or client.path == "/ewsjf/trace":
+            self._service.access.require_admin(client)
+        body = await client.read_body(MAX_ADMIN_BODY_BYTES)
+        # A policy write runs to its end even if its caller leaves.
+        client.stop_watching()
+
+        async def replay() -> Message:
+            return {"type": "http.request", "body": body}
+
+        response = await matches[Match.FULL].endpoint(Request(scope, replay))
+        await response(scope, receive, send)
+
+
+async def _reply(client: Client, content: object) -> None:
+    passed = [(b"content-type", b"application/json"), (b"cache-control", b"no-store")]
+    await client.reply(200, passed, json.dumps(content).encode())

@@ -1,0 +1,49 @@
+"""Our own errors, in the shape that the caller's SDK reads."""
+
+import json
+from typing import Any
+
+from ewsjf_ray.router.outcomes import Refusal
+from ewsjf_ray.router.routes import Route
+
+Headers = list[tuple[bytes, bytes]]
+
+_TYPES = {
+    401: "authentication_error",
+    403: "permission_error",
+    404: "not_found_error",
+    429: "rate_limit_error",
+}
+
+
+def error_headers(refusal: Refusal) -> Headers:
+    headers = [(b"content-type", b"application/json"), reason_header(refusal.outcome)]
+    if refusal.retry_after is not None:
+        headers.append((b"retry-after", b"%d" % refusal.retry_after))
+    return headers
+
+
+def reason_header(outcome: str) -> tuple[bytes, bytes]:
+    return b"x-ewsjf-reason", outcome.encode()
+
+
+def error_body(refusal: Refusal, path: str) -> bytes:
+    # Anthropic's shape is OpenAI's with one more field.
+    anthropic = {"type": "error"} if path == Route.MESSAGES else {}
+    return json.dumps(anthropic | {"error": _error(refusal)}).encode()
+
+
+def error_event(refusal: Refusal, path: str) -> bytes:
+    """For a stream that has begun. It makes the `openai` and `anthropic` clients raise."""
+    if path == Route.RESPONSES:
+        error = _error(refusal)
+        event = error | {"type": "error", "sequence_number": 0, "error": error}
+        return b"event: error\ndata: %b\n\n" % json.dumps(event).encode()
+    name = b"event: error\n" if path == Route.MESSAGES else b""
+    return b"%bdata: %b\n\n" % (name, error_body(refusal, path))
+
+
+def _error(refusal: Refusal) -> dict[str, Any]:
+    status = refusal.outcome.status
+    kind = _TYPES.get(status, "api_error" if status >= 500 else "invalid_request_error")
+    return {"message": refusal.message, "type": kind, "param": None, "code": refusal.outcome}

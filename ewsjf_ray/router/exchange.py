@@ -1,0 +1,217 @@
+"""The life of one scheduled request: size, queue, admit, relay, and end exactly once."""
+
+import asyncio
+import logging
+import time
+from functools import partial
+
+from ewsjf_ray.router import headers
+from ewsjf_ray.router.access import Terms
+from ewsjf_ray.router.client import Client
+from ewsjf_ray.router.errors import Headers, reason_header
+from ewsjf_ray.router.events import EventStream, Usage
+from ewsjf_ray.router.links import EngineLost, no_engine
+from ewsjf_ray.router.outcomes import Outcome, Refusal
+from ewsjf_ray.router.record import Record
+from ewsjf_ray.router.relay import Reply, is_stream, read_whole, relay_stream
+from ewsjf_ray.router.routes import Route
+from ewsjf_ray.router.service import Service
+from ewsjf_ray.router.sizing import Size
+from ewsjf_ray.router.waiting_room import RETRY_AFTER_S
+from ewsjf_ray.scheduling.leases import Lease
+from ewsjf_ray.scheduling.request import Request
+
+logger = logging.getLogger("ray.serve")
+
+SMALL_BODY_BYTES = 64 * 1024
+RETRY_PAUSE_S = 0.5
+_STREAM_HEADERS = [(b"content-type", b"text/event-stream; charset=utf-8")]
+
+
+class Exchange:
+    _terms: Terms
+    _size: Size
+    _request: Request
+
+    def __init__(self, service: Service, route: Route, client: Client) -> None:
+        self.client = client
+        self._service = service
+        self._route = route
+        self._record = Record(route, time.monotonic())
+        self._ended = False
+        self._keepalive: asyncio.Task[None] | None = None
+
+    async def run(self) -> None:
+        try:
+            async with self._service.attending(self.client):
+                await self._prepare()
+                await self._serve()
+        except Refusal as refusal:
+            await self._refuse(refusal)
+        except Exception:
+            logger.exception("A request to %s failed inside the Router.", self._route)
+            await self._refuse(Refusal(Outcome.INTERNAL_ERROR, "The Router failed. See its log."))
+        finally:
+            # Serve cancels the task when the client hangs up.
+            self._end(Outcome.CLIENT_LEFT)
+
+    async def _prepare(self) -> None:
+        service, record = self._service, self._record
+        record.policy_version = service.strategy.policy_version
+        self._terms = terms = service.access.terms(self.client)
+        record.tenant_label = terms.tenant_label
+        body = await self.client.read_body(service.settings.limits.max_body_bytes, self._uploading)
+        self._seat("unsized" if len(body) <= SMALL_BODY_BYTES else "long", len(body))
+        self._size = size = await service.sizing.size(self._route, body)
+        await service.links.require_engine()
+        short = size.prompt_tokens <= service.scheduler.policy.admission.short_tokens
+        self._seat("short" if short else "long", len(body))
+        self._request = record.request = Request(
+            record.arrived_at,
+            # The engine's 400 costs it nothing, so the caller need not queue long to hear it.
+            prompt_tokens=1 if size.overlong else size.prompt_tokens,
+            max_output_tokens=size.max_output_tokens,
+            sequences=size.sequences,
+            streamed=size.streamed,
+            blocks=size.blocks,
+            block_tokens=size.block_tokens,
+            tenant=terms.tenant,
+            priority=terms.priority,
+        )
+        if size.streamed and (interval := service.settings.router.keepalive_after):
+            self._keepalive = asyncio.create_task(self._keep_alive(interval))
+
+    async def _serve(self) -> None:
+        service, record, request = self._service, self._record, self._request
+        while True:
+            lease = await self._wait_for_lease()
+            try:
+                reply = await self._attempt(lease)
+                if reply is None:
+                    return
+            except EngineLost:
+                reply = None
+            if reply and reply.outcome is not Outcome.ENGINE_ERROR:
+                break
+            service.fleet.report_failure(lease.engine_id)
+            request.avoid |= {lease.engine_id}
+            untried = service.links.ready.keys() - request.avoid
+            spent = record.retries >= service.settings.router.retries
+            # An engine that has answered with an error would only give it again.
+            if record.first_token_at is not None or spent or (reply and not untried):
+                break
+            record.retries += 1
+            service.gate.leave(request)
+            if not untried:
+                await asyncio.sleep(RETRY_PAUSE_S * record.retries)
+        if reply is None:
+            raise Refusal(Outcome.ENGINE_LOST, "The engine was lost before it finished answering.")
+        await self._pass_on(reply)
+
+    async def _wait_for_lease(self) -> Lease:
+        service, record, request = self._service, self._record, self._request
+        max_wait, deadline_s = service.settings.limits.max_wait, self._terms.deadline_s
+        deadline = record.arrived_at + deadline_s
+        lease = None
+        if time.monotonic() < deadline:
+            service.gate.enter(request)
+            if not self._size.overlong:
+                service.strategy.monitor.arrived(request)
+            lease = await service.gate.lease(request, min(deadline, record.arrived_at + max_wait))
+        if lease:
+            service.room.leave(self)
+            record.lease, record.policy_version = lease, service.strategy.policy_version
+            service.strategy.monitor.admitted(lease)
+            return lease
+        if not service.links.ready:
+            raise no_engine()
+        if deadline_s <= max_wait or time.monotonic() >= deadline:
+            message = f"The deadline of {1000 * deadline_s:g} ms passed before an engine had room."
+            raise Refusal(Outcome.DEADLINE_PASSED, message)
+        message = f"No engine had room within {max_wait:g} s."
+        raise Refusal(Outcome.WAITED_TOO_LONG, message, RETRY_AFTER_S)
+
+    async def _attempt(self, lease: Lease) -> Reply | None:
+        """None once a stream has been relayed to its end."""
+        service, size = self._service, self._size
+        progress = partial(service.fleet.report_success, lease.engine_id)
+        sent = headers.for_engine(self.client)
+        async with service.links.post(lease.engine_id, self._route, size.body, sent) as response:
+            if is_stream(response):
+                events = EventStream(self._route, hide_usage=size.hide_usage)
+                return await relay_stream(response, events, self, progress)
+            reply = await read_whole(response)
+        if reply.outcome is Outcome.COMPLETED:
+            progress()
+        return reply
+
+    async def stream_began(self, engine_headers: Headers) -> None:
+        service, record = self._service, self._record
+        assert record.lease
+        self._stop_keepalive()
+        record.first_token_at = time.monotonic()
+        service.strategy.monitor.first_token(self._request, record.first_token_at)
+        service.gate.first_token(record.lease)
+        if not self.client.started:
+            await self.client.start(200, engine_headers + headers.describing(record))
+
+    def stream_ended(self, outcome: Outcome, usage: Usage) -> None:
+        if outcome is Outcome.ENGINE_ERROR and self._record.lease:
+            self._service.fleet.report_failure(self._record.lease.engine_id)
+        self._end(outcome, usage)
+
+    async def _pass_on(self, reply: Reply) -> None:
+        self._end(reply.outcome, reply.usage)
+        if not self.client.started:
+            ours = headers.describing(self._record)
+            if reply.outcome is not Outcome.COMPLETED:
+                ours.append(reason_header(reply.outcome))
+            await self.client.reply(reply.status, reply.headers + ours, reply.body)
+        elif reply.status == 200:
+            await self.client.write(reply.body, more=False)
+        else:
+            # A keep-alive has already sent the status, so the error has to be an event.
+            text = reply.body[:4096].decode(errors="replace")
+            message = f"The engine answered {reply.status}: {text}"
+            await self.client.refuse(Refusal(reply.outcome, message))
+
+    async def _refuse(self, refusal: Refusal) -> None:
+        if self._ended and self.client.started:
+            return
+        self._end(refusal.outcome)
+        await self.client.refuse(refusal, headers.describing(self._record))
+
+    def _end(self, outcome: Outcome, usage: Usage | None = None) -> None:
+        if self._ended:
+            return
+        self._ended = True
+        self._stop_keepalive()
+        service, record = self._service, self._record
+        record.outcome, record.ended_at = outcome, time.monotonic()
+        if usage and outcome is Outcome.COMPLETED:
+            record.prompt_tokens, record.output_tokens = usage
+            service.sizing.learn(self._size, usage.prompt_tokens)
+        service.room.leave(self)
+        if request := record.request:
+            service.gate.leave(request, record.output_tokens)
+            service.strategy.monitor.ended(request, record.ended_at, record.output_tokens)
+        service.report(record)
+
+    def _uploading(self, size: int) -> None:
+        if size > SMALL_BODY_BYTES:
+            self._seat("long", size)
+
+    def _seat(self, length_class: str, size: int) -> None:
+        kind = (self._terms.tenant, self._terms.priority, length_class)
+        self._service.room.seat(self, kind, size, self._service.settings.limits)
+
+    async def _keep_alive(self, interval: float) -> None:
+        while True:
+            await asyncio.sleep(interval)
+            if not self.client.started:
+                await self.client.start(200, _STREAM_HEADERS + headers.describing(self._record))
+            await self.client.write(b": waiting\n\n")
+
+    def _stop_keepalive(self) -> None:
+        if self._keepalive:
+            self._keepalive.cancel()

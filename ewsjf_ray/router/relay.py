@@ -1,0 +1,81 @@
+"""One attempt to have an engine answer a request."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from aiohttp import ClientResponse
+
+from ewsjf_ray.router import headers
+from ewsjf_ray.router.client import Client
+from ewsjf_ray.router.errors import Headers
+from ewsjf_ray.router.events import EventStream, Usage, usage_in
+from ewsjf_ray.router.links import EngineLost
+from ewsjf_ray.router.outcomes import Outcome
+
+
+class Reply(NamedTuple):
+    """An answer of which the caller has seen nothing yet, so it can still be tried again."""
+
+    outcome: Outcome
+    usage: Usage
+    status: int
+    headers: Headers
+    body: bytes
+
+
+class StreamOwner(Protocol):
+    client: Client
+
+    async def stream_began(self, engine_headers: Headers) -> None: ...
+
+    def stream_ended(self, outcome: Outcome, usage: Usage) -> None: ...
+
+
+def is_stream(response: ClientResponse) -> bool:
+    return response.status == 200 and response.content_type == "text/event-stream"
+
+
+async def read_whole(response: ClientResponse) -> Reply:
+    body = await response.read()
+    status, passed = response.status, headers.from_engine(response)
+    if status < 300:
+        return Reply(Outcome.COMPLETED, usage_in(body), status, passed, body)
+    outcome = Outcome.ENGINE_REFUSED if status < 500 else Outcome.ENGINE_ERROR
+    return Reply(outcome, Usage(), status, passed, body)
+
+
+async def relay_stream(
+    response: ClientResponse, events: EventStream, owner: StreamOwner, progress: Callable[[], None]
+) -> Reply | None:
+    """Returns a Reply if the stream was over before anything was passed on."""
+    read, feed, write = response.content.readany, events.feed, owner.client.write
+    # vLLM sends its status before the prefill. Holding that back keeps a retry possible.
+    data = b""
+    while not events.began:
+        if not (chunk := await read()):
+            raise EngineLost
+        data += feed(chunk)
+    if events.outcome not in (None, Outcome.COMPLETED):
+        data += feed(await response.read()) + events.finish()
+        return Reply(events.outcome, Usage(), 200, headers.from_engine(response), data)
+
+    await owner.stream_began(headers.from_engine(response))
+    while events.outcome is None:
+        progress()
+        if data:
+            await write(data)
+        if chunk := await read():
+            data = feed(chunk)
+            continue
+        data = events.finish()
+        if events.outcome is None:
+            raise EngineLost
+    # Before the last event goes out, as clients hang up the moment that they see it.
+    progress()
+    owner.stream_ended(events.outcome, events.usage)
+    while not response.content.at_eof():
+        if data:
+            await write(data)
+        data = feed(await read())
+    await write(data + events.finish(), more=False)
+    return None

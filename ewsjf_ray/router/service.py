@@ -1,0 +1,181 @@
+"""The Router's state, and the parts that work on it. All of it lives on one event loop."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from ewsjf_ray.config import API_KEY_ENV, Settings
+from ewsjf_ray.engines.fleet import Fleet
+from ewsjf_ray.router.access import Access
+from ewsjf_ray.router.client import Client
+from ewsjf_ray.router.connections import waiting_capacity
+from ewsjf_ray.router.gate import Gate
+from ewsjf_ray.router.links import Links
+from ewsjf_ray.router.outcomes import Outcome, Refusal
+from ewsjf_ray.router.overrides import overridden
+from ewsjf_ray.router.recent import Recent
+from ewsjf_ray.router.record import Record
+from ewsjf_ray.router.sizing_pool import SizingPool
+from ewsjf_ray.router.strategy import Strategy
+from ewsjf_ray.router.waiting_room import WaitingRoom
+from ewsjf_ray.scheduling.guard import Guard
+from ewsjf_ray.scheduling.scheduler import Scheduler
+
+if TYPE_CHECKING:
+    from ray.serve.handle import DeploymentHandle
+
+    from ewsjf_ray.router.metrics import Metrics
+
+logger = logging.getLogger("ray.serve")
+
+TICK_S = 2.0
+NO_ENGINE_PATIENCE_S = 60.0
+"""How long requests that are already waiting hold on after the last engine has gone."""
+
+
+class Service:
+    def __init__(
+        self,
+        settings: Settings,
+        engine_handle: "DeploymentHandle | None" = None,
+        app_name: str | None = None,
+        metrics: "Metrics | None" = None,
+    ) -> None:
+        """Call on the running loop. Without the last three it needs no Ray."""
+        self.settings = self._deployed = settings
+        self.settings_error: str | None = None
+        self.scheduler = Scheduler(settings.scheduler.initial, settings.scheduler.policy)
+        self.gate = Gate(self.scheduler)
+        self.room = WaitingRoom()
+        self.sizing = SizingPool(settings)
+        self.links = Links(self.scheduler, self.gate, self.sizing.engine_up)
+        self.fleet = Fleet(settings.engine, engine_handle, self.links)
+        self.strategy = Strategy(settings, self.scheduler, app_name)
+        self.strategy.on_change = self.gate.dispatch
+        self.started_at = time.time()
+        self._metrics = metrics
+        self._recent = Recent()
+        self._clients: set[Client] = set()
+        self._outcomes: Counter[str] = Counter()
+        self._totals: Counter[str] = Counter()
+        self._tasks: list[asyncio.Task[None]] = []
+        self.reconfigure({})
+
+    async def start(self) -> None:
+        if self._tasks:
+            return
+        await self.strategy.start()
+        await self.fleet.start()
+        loops = (self.strategy.run(), self._tick_for_ever())
+        self._tasks = [asyncio.create_task(loop) for loop in loops]
+        if self.access.is_open:
+            logger.info("%s is not set, so callers need no key.", API_KEY_ENV)
+
+    async def stop(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self.fleet.stop()
+        await self.links.close()
+        self.sizing.close()
+
+    def check_health(self) -> None:
+        """Raises whatever ended one of the background loops."""
+        for task in self._tasks:
+            if task.done() and not task.cancelled():
+                task.result()
+
+    def reconfigure(self, overrides: Mapping[str, Any]) -> None:
+        """Raises ValueError, with nothing changed, unless all of it is valid."""
+        settings = overridden(self._deployed, overrides)
+        self.access = Access(settings.access)
+        settings = self._within_connections(settings)
+        if settings.scheduler.policy != self.settings.scheduler.policy:
+            self.scheduler.set_ordering(settings.scheduler.policy, time.monotonic())
+        self.scheduler.guard = Guard(**settings.scheduler.guard.model_dump())
+        self.scheduler.set_tenant_weights(settings.access.tenant_weights)
+        self.settings = self.strategy.settings = self.sizing.settings = settings
+        self.settings_error = None
+        self.gate.dispatch()
+
+    @asynccontextmanager
+    async def attending(self, client: Client) -> AsyncIterator[None]:
+        """Raises a Refusal in the block if the client hangs up or stalls."""
+        self._clients.add(client)
+        try:
+            async with client.interrupt:
+                yield
+        finally:
+            client.stop_watching()
+            self._clients.discard(client)
+
+    def report(self, record: Record) -> None:
+        self._outcomes[record.outcome.value] += 1
+        totals = self._totals
+        totals["retries"] += record.retries
+        if lease := record.lease:
+            totals["guard_promotions"] += lease.promoted
+            if record.outcome is Outcome.COMPLETED:
+                totals["prompt_tokens"] += record.prompt_tokens or lease.request.prompt_tokens
+                totals["cached_prompt_tokens"] += lease.request.prompt_tokens - lease.length
+                totals["output_tokens"] += record.output_tokens or 0
+        self._recent.observe(record)
+        if self._metrics:
+            self._metrics.observe(record)
+
+    def status(self) -> dict[str, Any]:
+        now = time.monotonic()
+        totals = ("retries", "guard_promotions", "prompt_tokens", "cached_prompt_tokens")
+        return {
+            **asdict(self.scheduler.snapshot(now)),
+            "waiting_bytes": self.room.bytes,
+            "ordering": self.settings.scheduler.policy,
+            "backend": self.settings.engine.backend,
+            "backend_models": list(self.links.models),
+            "tokenizer": self.sizing.method,
+            "uptime_s": round(time.time() - self.started_at, 1),
+            "limits": self.settings.limits.model_dump(),
+            "settings_error": self.settings_error,
+            "outcomes": dict(self._outcomes),
+            **{name: self._totals[name] for name in (*totals, "output_tokens")},
+            "recent": self._recent.summary(now),
+            **self.strategy.status(),
+        }
+
+    def _within_connections(self, settings: Settings) -> Settings:
+        capacity = waiting_capacity()
+        if capacity is None or settings.limits.max_waiting <= capacity:
+            return settings
+        if self.settings.limits.max_waiting != capacity:
+            logger.warning(
+                "limits.max_waiting is lowered to %d, as no more connections fit. Raise the limit "
+                "on open files, or RAY_SERVE_HAPROXY_MAXCONN if it is set.",
+                capacity,
+            )
+        return overridden(settings, {"limits": {"max_waiting": capacity}})
+
+    async def _tick_for_ever(self) -> None:
+        while True:
+            await asyncio.sleep(TICK_S)
+            now = time.monotonic()
+            self._drop_stalled_clients()
+            if (since := self.links.empty_since) and now - since > NO_ENGINE_PATIENCE_S:
+                self.gate.turn_all_away()
+            self._recent.sample(self.scheduler.waiting, self.scheduler.in_flight, now)
+            if self._metrics:
+                self._metrics.update(self.status())
+
+    def _drop_stalled_clients(self) -> None:
+        limit = self.settings.limits.max_stall
+        for client in self._clients:
+            if client.stalled_for is None:
+                continue
+            if client.stalled_for >= limit:
+                message = f"The client sent or read nothing for {limit:g} s."
+                client.interrupt.throw(Refusal(Outcome.CLIENT_TOO_SLOW, message))
+            client.stalled_for += TICK_S
