@@ -1,0 +1,56 @@
+"""The Serve application: `import_path: ewsjf_ray.app:build`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import ray
+from ray.serve import Application
+
+from ewsjf_ray.config import Settings, load_settings
+from ewsjf_ray.engines.autoscaling import autoscaling_config
+from ewsjf_ray.engines.deployment import Engine
+from ewsjf_ray.engines.layout import settle
+from ewsjf_ray.engines.supervisor import STOP_GRACE_S
+from ewsjf_ray.router.deployment import Router
+
+# Engines come and go with their nodes; the backlog should not.
+_ON_THE_HEAD_NODE = {"node:__internal_head__": 0.001}
+
+
+def build(args: Mapping[str, Any]) -> Application:
+    settings = _settled(load_settings(args))
+    router = Router.options(
+        graceful_shutdown_timeout_s=settings.engine.drain_timeout,
+        ray_actor_options={**(Router.ray_actor_options or {}), "resources": _ON_THE_HEAD_NODE},
+    )
+    external = settings.engine.backend == "external"
+    return router.bind(settings, None if external else _engines(settings))
+
+
+def _settled(settings: Settings) -> Settings:
+    """Decides once what each process would otherwise decide for itself."""
+    if not ray.is_initialized():
+        # `serve run ewsjf_ray.app:build` builds before it connects.
+        ray.init(namespace="serve")
+    node_gpus = [node["Resources"].get("GPU", 0) for node in ray.nodes() if node["Alive"]]
+    try:
+        engine = settle(settings.engine, node_gpus)
+    except ValueError as error:
+        raise ValueError(f"Invalid ewsjf settings: {error}") from None
+    state_dir = settings.state_dir
+    if "://" not in state_dir:
+        state_dir = str(Path(state_dir).expanduser().resolve())
+    return settings.model_copy(update={"engine": engine, "state_dir": state_dir})
+
+
+def _engines(settings: Settings) -> Application:
+    engine = settings.engine
+    size: dict[str, Any] = {"num_replicas": engine.replicas}
+    if engine.autoscaling:
+        size = {"autoscaling_config": autoscaling_config(engine.autoscaling)}
+    return Engine.options(  # type: ignore[attr-defined]
+        **size,
+        ray_actor_options={"num_cpus": engine.cpus, "num_gpus": engine.gpus},
+        graceful_shutdown_timeout_s=engine.drain_timeout + 2 * STOP_GRACE_S,
+    ).bind(engine, [key.env for key in settings.access.keys])

@@ -1,0 +1,127 @@
+"""`engine.vllm_args`: the command line they make, and what they say of an engine."""
+
+import json
+from collections.abc import Mapping
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import TypeAdapter, ValidationError
+
+from ewsjf_ray.config import describe
+from ewsjf_ray.simulation.engine import Flags
+
+# Without a threshold, one long prompt takes every step whole and no short one can join it.
+DEFAULTS = {"max-num-batched-tokens": 2048, "long-prefill-token-threshold": 256}
+
+_OWN_ADDRESS = "each replica chooses its own address"
+_PLAIN_HTTP = "the Router calls its engines over plain HTTP"
+_RESERVED = {
+    "host": _OWN_ADDRESS,
+    "port": _OWN_ADDRESS,
+    "uds": _OWN_ADDRESS,
+    "grpc": _PLAIN_HTTP,
+    "headless": _PLAIN_HTTP,
+    "ssl-keyfile": _PLAIN_HTTP,
+    "ssl-certfile": _PLAIN_HTTP,
+    "model": "set engine.model",
+    "api-key": "each engine gets a key of its own; set EWSJF_API_KEY to guard the Router",
+}
+_SHORT_NAMES = {
+    "tp": "tensor-parallel-size",
+    "pp": "pipeline-parallel-size",
+    "dp": "data-parallel-size",
+    "pcp": "prefill-context-parallel-size",
+    "q": "quantization",
+}
+_PARALLEL_SIZES = [name for name in _SHORT_NAMES.values() if name.endswith("parallel-size")]
+_WITHOUT_NEGATIVE = {"disable-log-stats", "aggregate-engine-logging"}
+_SUFFIXES = {"k": 10**3, "m": 10**6, "K": 2**10, "M": 2**20}
+
+
+def normalize(vllm_args: Mapping[str, Any]) -> dict[str, Any]:
+    """One spelling for each flag, with the flags of a `config` file taken in."""
+    flags = {}
+    for key, value in vllm_args.items():
+        # Only the part before a dot is a flag's name; the rest is a key in its JSON.
+        name, dot, inner = str(key).lstrip("-").partition(".")
+        name = name.replace("_", "-")
+        if name.startswith("no-") and isinstance(value, bool):
+            name, value = name.removeprefix("no-"), not value
+        if name in _RESERVED:
+            raise ValueError(f"engine.vllm_args.{key}: {_RESERVED[name]}")
+        flags[_SHORT_NAMES.get(name, name) + dot + inner] = value
+    if (path := flags.pop("config", None)) is not None:
+        return normalize(_read_config(str(path))) | flags
+    return flags
+
+
+def _read_config(path: str) -> dict[str, Any]:
+    try:
+        config = yaml.safe_load(Path(path).expanduser().read_bytes()) or {}
+    except (OSError, yaml.YAMLError) as error:
+        raise ValueError(f"engine.vllm_args.config: cannot read {path}: {error}") from None
+    if not isinstance(config, dict) or "config" in config:
+        raise ValueError(f"engine.vllm_args.config: {path} must map flags to their values")
+    return config
+
+
+def with_defaults(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """vLLM refuses a step below the context length where prefill is not chunked."""
+    chunked = flags.get("enable-chunked-prefill") is not False and flags.get("runner") != "pooling"
+    return {**DEFAULTS, **flags} if chunked else dict(flags)
+
+
+def command_line(flags: Mapping[str, Any]) -> list[str]:
+    """A null leaves the flag out, which undoes one of our defaults."""
+    words = []
+    for name, value in flags.items():
+        if value is None or value == [] or (value is False and name in _WITHOUT_NEGATIVE):
+            continue
+        if isinstance(value, bool) and "." not in name:
+            words.append(f"--{name}" if value else f"--no-{name}")
+        elif isinstance(value, list) and name == "middleware":
+            words += [f"--{name}={item}" for item in value]
+        elif isinstance(value, list) and "." not in name and not name.startswith("allowed-"):
+            words += [f"--{name}", *map(_word, value)]
+        else:
+            words += [f"--{name}", _word(value)]
+    return words
+
+
+def _word(value: object) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def count(flags: Mapping[str, Any], name: str, least: int = 1) -> int | None:
+    """A whole number, which vLLM also lets one write as `8k` or `8K`."""
+    if flags.get(name) is None:
+        return None
+    text = str(flags[name])
+    try:
+        value = int(float(text[:-1]) * _SUFFIXES[text[-1]] if text[-1:] in _SUFFIXES else text)
+    except (ValueError, OverflowError):
+        value = least - 1
+    if value < least:
+        raise ValueError(f"engine.vllm_args.{name}: must be a whole number from {least} up")
+    return value
+
+
+def gpus_needed(flags: Mapping[str, Any]) -> int:
+    return prod(count(flags, name) or 1 for name in _PARALLEL_SIZES)
+
+
+def scheduling_flags(flags: Mapping[str, Any]) -> Flags:
+    values = {
+        "max_num_batched_tokens": count(flags, "max-num-batched-tokens"),
+        "max_num_seqs": count(flags, "max-num-seqs"),
+        "long_prefill_token_threshold": count(flags, "long-prefill-token-threshold", least=0),
+        "enable_prefix_caching": flags.get("enable-prefix-caching"),
+        "scheduling_policy": flags.get("scheduling-policy"),
+    }
+    try:
+        given = {name: value for name, value in values.items() if value is not None}
+        return TypeAdapter(Flags).validate_python(given)
+    except ValidationError as error:
+        raise ValueError(f"engine.vllm_args.{describe(error)}") from None

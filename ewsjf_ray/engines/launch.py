@@ -1,0 +1,61 @@
+"""The command and the environment of an engine's server."""
+
+import os
+import shutil
+import sys
+from collections.abc import Collection
+from dataclasses import asdict
+from pathlib import Path
+
+from ewsjf_ray.config import EngineSettings
+from ewsjf_ray.engines.flags import command_line, count, normalize, scheduling_flags
+from ewsjf_ray.engines.plugin import ewsjf_vllm_guard as guard
+
+_GUARD = "ewsjf_vllm_guard.Guard"
+# VLLM_API_KEY would lock the Router out; the guard takes its place.
+_WITHHELD = ("RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH", "RAY_REDIS_PASSWORD", "VLLM_API_KEY")
+_PROBED_PATHS = "/health,/metrics"
+
+
+def server_command(settings: EngineSettings, host: str, port: int) -> list[str]:
+    flags = normalize(settings.vllm_args)
+    address = ["--host", host, "--port", str(port)]
+    if settings.backend == "simulated":
+        honoured = normalize(asdict(scheduling_flags(flags))) | {"profile": settings.profile}
+        if str(flags.get("max-model-len")) not in ("auto", "-1"):
+            honoured["max-model-len"] = count(flags, "max-model-len")
+        module = [sys.executable, "-m", "ewsjf_ray.engines.simulated"]
+        return [*module, *command_line(honoured), *address]
+
+    program, *words = settings.command or ["vllm", "serve", "{model}"]
+    words = [word.replace("{model}", settings.model) for word in words]
+    flags = {"disable-access-log-for-endpoints": _PROBED_PATHS} | flags
+    # The middleware that is named last runs first.
+    return [_find(program), *words, *command_line(flags), *address, "--middleware", _GUARD]
+
+
+def _find(program: str) -> str:
+    """Also looks beside this Python, as its environment need not be activated."""
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    if found := shutil.which(os.path.expanduser(program), path=path):
+        return found
+    raise FileNotFoundError(
+        f"The engine's command `{program}` is not on this node. Install vLLM with "
+        "`pip install 'ewsjf-ray[vllm]'`, or set engine.command."
+    )
+
+
+def server_environment(
+    settings: EngineSettings, key: str, client_key_names: Collection[str]
+) -> dict[str, str]:
+    inherited = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith("EWSJF_") and name not in client_key_names
+    }
+    env = {"PYTHONUNBUFFERED": "1", **inherited, **settings.env, guard.KEY_ENV: key}
+    plugin = Path(guard.__file__).parent
+    importable = plugin if settings.backend == "vllm" else plugin.parents[2]
+    # Last, so that nothing of the server's own environment is shadowed.
+    env["PYTHONPATH"] = os.pathsep.join(filter(None, [env.get("PYTHONPATH"), str(importable)]))
+    return {name: value for name, value in env.items() if name not in _WITHHELD}

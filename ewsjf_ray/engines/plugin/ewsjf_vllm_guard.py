@@ -1,0 +1,62 @@
+"""Middleware that closes every path of a vLLM server to callers without the engine's key.
+
+vLLM's own `--api-key` leaves `/invocations` and other paths open. vLLM may run in another
+environment than ours, so this module needs only the standard library and has a folder to itself.
+"""
+
+import hmac
+import json
+import os
+from typing import Any
+
+KEY_ENV = "EWSJF_GUARD_KEY"
+KEY_HEADER = "x-ewsjf-engine-key"
+LIMITS_PATH = "/ewsjf/limits"
+REFUSAL = {
+    "error": {
+        "message": "Only the Router may call this engine.",
+        "type": "authentication_error",
+        "param": None,
+        "code": "invalid_api_key",
+    }
+}
+LIMITS = ("max_num_seqs", "max_num_batched_tokens", "long_prefill_token_threshold")
+
+
+def key_matches(given: str, key: str) -> bool:
+    return hmac.compare_digest(given.encode(errors="replace"), key.encode())
+
+
+class Guard:
+    def __init__(self, app: Any) -> None:
+        self._app = app
+        self._key = os.environ[KEY_ENV]
+
+    async def __call__(self, scope: dict[str, Any], receive: Any, send: Any) -> None:
+        if scope["type"] == "lifespan":
+            return await self._app(scope, receive, send)
+        given = dict(scope["headers"]).get(KEY_HEADER.encode(), b"").decode("latin-1")
+        if not key_matches(given, self._key):
+            if scope["type"] == "websocket":
+                return await send({"type": "websocket.close", "code": 1008})
+            return await _reply(send, 401, REFUSAL)
+        if scope["path"] == LIMITS_PATH:
+            return await _reply(send, 200, _limits(scope))
+        return await self._app(scope, receive, send)
+
+
+def _limits(scope: dict[str, Any]) -> dict[str, int]:
+    """vLLM chooses these by the GPU, and no route of its own tells them. Empty if they move."""
+    try:
+        config = scope["app"].state.vllm_config
+        ranks = config.parallel_config.data_parallel_size
+        limits = {name: int(getattr(config.scheduler_config, name)) for name in LIMITS}
+    except (AttributeError, KeyError, TypeError):
+        return {}
+    return limits | {name: limits[name] * ranks for name in LIMITS[:2]}
+
+
+async def _reply(send: Any, status: int, body: object) -> None:
+    headers = [(b"content-type", b"application/json")]
+    await send({"type": "http.response.start", "status": status, "headers": headers})
+    await send({"type": "http.response.body", "body": json.dumps(body).encode()})

@@ -1,0 +1,69 @@
+"""What we take from vLLM's `/metrics`."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from math import isfinite
+
+from prometheus_client.parser import text_string_to_metric_families
+from prometheus_client.samples import Sample
+
+_KV_USAGE = ("vllm:kv_cache_usage_perc", "vllm:gpu_cache_usage_perc")
+_WAITING = "vllm:num_requests_waiting"
+_TOKENS = ("vllm:prompt_tokens_total", "vllm:generation_tokens_total")
+_CACHE = "vllm:cache_config_info"
+_WANTED = (*_KV_USAGE, _WAITING, *_TOKENS, _CACHE)
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """A field is None where the engine does not give it."""
+
+    kv_usage: float | None = None
+    waiting: int | None = None
+    tokens: float | None = None
+    """Prompt and output tokens processed so far."""
+    kv_tokens: int | None = None
+    prefix_caching: bool | None = None
+
+
+def parse_reading(text: str) -> Reading:
+    """Data-parallel ranks each give a sample, and count as one engine."""
+    samples = _samples(text)
+    usages = [sample.value for sample in samples[_KV_USAGE[0]] or samples[_KV_USAGE[1]]]
+    waiting = [sample.value for sample in samples[_WAITING]]
+    tokens = [sample.value for name in _TOKENS for sample in samples[name]]
+    caches = [sample.labels for sample in samples[_CACHE]]
+    caching = caches[0].get("enable_prefix_caching") if caches else None
+    return Reading(
+        kv_usage=min(sum(usages) / len(usages), 1.0) if usages else None,
+        waiting=int(sum(waiting)) if waiting else None,
+        tokens=sum(tokens) if tokens else None,
+        kv_tokens=_kv_tokens(caches) if caches else None,
+        prefix_caching={"True": True, "False": False}.get(caching or ""),
+    )
+
+
+def _samples(text: str) -> dict[str, list[Sample]]:
+    """Parses only the few lines that we use, of the hundreds that vLLM writes."""
+    samples = defaultdict(list)
+    for line in text.splitlines():
+        if not line.startswith(_WANTED):
+            continue
+        try:
+            (family,) = text_string_to_metric_families(line)
+        except (ValueError, IndexError):
+            continue
+        for sample in family.samples:
+            if isfinite(sample.value) and sample.value >= 0:
+                samples[sample.name].append(sample)
+    return samples
+
+
+def _kv_tokens(ranks: list[dict[str, str]]) -> int | None:
+    """The size in tokens is each rank's own, while the count of blocks is that of all."""
+
+    def number(name: str) -> int:
+        return int(ranks[0][name]) if ranks[0].get(name, "").isdecimal() else 0
+
+    in_blocks = number("num_gpu_blocks") * number("block_size")
+    return number("kv_cache_size_tokens") * len(ranks) or in_blocks or None
