@@ -1,6 +1,7 @@
 """Capacity as leases: each is tied to one life of one engine, and is returned exactly once."""
 
 from dataclasses import dataclass
+from math import ceil, inf
 
 from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.prefixes import PrefixIndex
@@ -76,15 +77,16 @@ class EngineLoad:
             return self.kv_tokens
         return max(self.kv_tokens + self._kv_correction, self._certain_kv_tokens)
 
+    def handover_at(self, cost: PrefillCost) -> float:
+        """When a lone long prefill should be in its last step. To wait for its first token before
+        admitting the next would leave a step empty."""
+        if self.long_prefills != 1:
+            return inf
+        lease = next(lease for lease in self.prefilling if not lease.short)
+        return lease.prefill_ends_at - cost.c0
+
     def take(self, lease: Lease, cost: PrefillCost) -> None:
-        now = lease.admitted_at
-        work = cost(lease.length) - cost.c0
-        self._prefill_clear_at = max(self._prefill_clear_at, now) + work
-        lease.prefill_ends_at = self._prefill_clear_at
-        if lease.short and self.capacity.long_prefill_token_threshold:
-            # It shares the next step with the long prefills instead of waiting for them.
-            step = self.short_step_tokens + self.long_step_tokens + lease.length
-            lease.prefill_ends_at = min(lease.prefill_ends_at, now + cost(step))
+        lease.prefill_ends_at = self._estimate_prefill_end(lease, cost)
         self.leases.add(lease)
         self.prefilling[lease] = None
         self._count_memory(lease, 1)
@@ -125,6 +127,17 @@ class EngineLoad:
         pending = sum(lease.kv_tokens for lease in self.prefilling) + max(unseen, 0) * mean_length
         expected = min(max(self.kv_tokens, measured), measured + round(pending))
         self._kv_correction = expected - self.kv_tokens
+
+    def _estimate_prefill_end(self, lease: Lease, cost: PrefillCost) -> float:
+        start = max(self._prefill_clear_at, lease.admitted_at)
+        work = cost(lease.length) - cost.c0
+        if self.capacity.long_prefill_token_threshold:
+            # Prefills advance side by side, a chunk each in every step.
+            steps = ceil(lease.length / self.capacity.chunk(lease.length))
+            return start + work + steps * cost(self.short_step_tokens + self.long_step_tokens)
+        overhead = cost.c0 * lease.length / self.capacity.max_num_batched_tokens
+        self._prefill_clear_at = start + work + overhead
+        return self._prefill_clear_at
 
     def _count_memory(self, lease: Lease, sign: int) -> None:
         self.sequences += sign * lease.request.sequences

@@ -13,6 +13,9 @@ from ewsjf_ray.scheduling.traffic import Traffic
 
 FULL_CACHE_TOKENS = 256
 """Decoding over a full KV cache slows a step about as much as prefilling this many tokens."""
+CROWDED = 1.25
+"""Times the mean KV in use."""
+NEARLY_FULL_MARGIN = 0.1
 
 
 class Spot(NamedTuple):
@@ -40,27 +43,30 @@ class Placer:
         self._now = now
         self._express = self._express_engines()
         self.opens_at = inf
-        """When an express engine opens to a request that it turned away in this round."""
+        """When time alone will open an engine that turned a request away in this round."""
 
     def place(self, request: Request, leave_room_for: Request | None = None) -> Spot | None:
         """The least loaded engine with room, where cached tokens count against load."""
         rules, now = self._admission, self._now
         kv_tokens = self._kv_tokens(request)
-        best, best_load = None, inf
+        best, best_load, shortest = None, inf, request.prompt_tokens
         for engine in self._candidates(request):
             length = request.prompt_tokens - engine.prefixes.cached_tokens(request)
+            shortest = min(shortest, length)
             short = length <= rules.short_tokens
             headroom = rules.kv_headroom if rules.lane and not short else 0.0
             if not (
-                has_prefill_room(engine, length, rules)
-                and has_memory(engine, kv_tokens, request.sequences, headroom, now)
+                has_memory(engine, kv_tokens, request.sequences, headroom, now)
+                and (has_prefill_room(engine, length, rules) or self._hands_over(engine, short))
                 and (short or self._open_to_long(engine, request, length))
                 and (not leave_room_for or self._leaves_room(engine, request, leave_room_for))
             ):
                 continue
-            load = self._load(engine, length, short)
+            load = self._load(engine, short) - self._affinity(engine, request, length)
             if load < best_load:
                 best, best_load = Spot(engine, length), load
+        if best and shortest < best.length and self._can_wait_for_cache(best.engine):
+            return None
         return best
 
     def _candidates(self, request: Request) -> Sequence[EngineLoad]:
@@ -89,18 +95,38 @@ class Placer:
         if engine not in self._express:
             return True
         patience = self._placement.patience * self._cost(length)
-        opens_at = request.arrived_at + patience * (engine.long_prefills + 1)
-        if opens_at > self._now:
-            self.opens_at = min(self.opens_at, opens_at)
-        return opens_at <= self._now
+        return self._has_come(request.arrived_at + patience * (engine.long_prefills + 1))
 
-    def _load(self, engine: EngineLoad, length: int, short: bool) -> float:
+    def _hands_over(self, engine: EngineLoad, short: bool) -> bool:
+        if short and self._admission.lane:
+            return False
+        budget = self._admission.prefill_steps * engine.capacity.max_num_batched_tokens
+        return engine.short_step_tokens < budget and self._has_come(engine.handover_at(self._cost))
+
+    def _has_come(self, time: float) -> bool:
+        if time > self._now:
+            self.opens_at = min(self.opens_at, time)
+        return time <= self._now
+
+    def _load(self, engine: EngineLoad, short: bool) -> float:
         """In prompt tokens."""
-        load = FULL_CACHE_TOKENS * engine.kv_tokens / engine.capacity.kv_tokens
+        decoding = FULL_CACHE_TOKENS * engine.kv_tokens / engine.capacity.kv_tokens
         if short and self._placement.by_length and engine.capacity.long_prefill_token_threshold:
-            load += engine.short_step_tokens + engine.long_step_tokens
-        else:
-            load += engine.prefill_tokens
-        if self._placement.prefix_affinity:
-            load += self._placement.affinity_weight * length
-        return load
+            return decoding + engine.short_step_tokens + engine.long_step_tokens
+        return decoding + engine.prefill_tokens
+
+    def _affinity(self, engine: EngineLoad, request: Request, length: int) -> float:
+        """Nothing for a crowded engine, or one shared system prompt would draw all traffic."""
+        cached = request.prompt_tokens - length
+        if not cached or not self._placement.prefix_affinity:
+            return 0.0
+        mean = sum(other.kv_tokens for other in self._engines) / len(self._engines)
+        crowded = engine.kv_tokens > CROWDED * mean + request.prompt_tokens
+        return 0.0 if crowded else self._placement.affinity_weight * cached
+
+    def _can_wait_for_cache(self, alternative: EngineLoad) -> bool:
+        """When every engine is nearly full, the first free place is rarely on the one with the
+        prefix. Waiting for that one then leaves little unused."""
+        return self._placement.prefix_affinity and not has_memory(
+            alternative, 0, 0, NEARLY_FULL_MARGIN, self._now
+        )

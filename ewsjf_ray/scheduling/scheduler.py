@@ -54,8 +54,9 @@ class Scheduler:
         cached = max((e.prefixes.cached_tokens(request) for e in self.engines.values()), default=0)
         request.length = max(request.prompt_tokens - cached, 1)
         request.serial = self._serial = self._serial + 1
-        short = request.length <= self.policy.admission.short_tokens
-        self._traffic.arrived(request.length, short=short)
+        # By the whole prompt: a long one that is cached still fills an engine's memory.
+        short = request.prompt_tokens <= self.policy.admission.short_tokens
+        self._traffic.arrived(request.prompt_tokens, short=short)
         self._flows.add(request, now)
 
     def cancel(self, request: Request, now: float) -> bool:

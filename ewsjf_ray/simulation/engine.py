@@ -22,6 +22,7 @@ class Flags:
     long_prefill_token_threshold: int = 0
     enable_prefix_caching: bool = True
     scheduling_policy: str = "fcfs"
+    watermark: float = 0.0
 
     def capacity(self, profile: Profile) -> Capacity:
         return Capacity(
@@ -66,6 +67,7 @@ class EngineModel:
         """After a step, these and the step's `finished` are the ones that gained a token."""
         self.preemptions = 0
         self._by_priority = flags.scheduling_policy == "priority"
+        self._watermark_tokens = flags.watermark * profile.kv_tokens
         self._waiting: list[tuple[tuple[int, int], Sequence]] = []
         self._prefilling: list[Sequence] = []
         self._finishing: dict[int, list[Sequence]] = {}
@@ -170,7 +172,7 @@ class EngineModel:
         sequence = self._waiting[0][1]
         hits, in_use = self.cache.look_up(sequence.blocks)
         needed = sequence.prompt_tokens + sequence.generated - in_use * self.cache.block_tokens
-        if needed > self.cache.free:
+        if needed + (self._watermark_tokens if self.running else 0) > self.cache.free:
             return False
         heappop(self._waiting)
         self._prefilling.append(sequence)

@@ -45,6 +45,8 @@ class Setup:
 @dataclass(frozen=True, slots=True)
 class Result:
     timings: Timings
+    lengths: list[int]
+    """What the scheduler ordered by: each prompt's uncached tokens. Empty for plain vLLM."""
     spans: list[Span]
     cached_share: float
     """The part of all prompt tokens that the engines found cached."""
@@ -70,6 +72,7 @@ class _Cluster:
             EngineModel(setup.profile, setup.flags, trace.block_tokens)
             for _ in range(setup.engines)
         ]
+        self.lengths: list[int] = []
         self.spans: list[Span] = []
         self.promotions = 0
         self._stepping: set[EngineModel] = set()
@@ -101,7 +104,7 @@ class _Cluster:
         )
         cached_share = self._cached_tokens / max(int(timings.prompt_tokens.sum()), 1)
         preemptions = sum(engine.preemptions for engine in self.engines)
-        return Result(timings, self.spans, cached_share, preemptions, self.promotions)
+        return Result(timings, self.lengths, self.spans, cached_share, preemptions, self.promotions)
 
     def at(self, time: float, action: Callable[..., None], *args: Any) -> None:
         heappush(self._events, (time, next(self._serials), action, args))
@@ -163,7 +166,6 @@ class _Routed(_Cluster):
             self._scheduler.add_engine(engine_id, engine.capacity)
         self._index_of: dict[Request, int] = {}
         self._leases: dict[int, Lease] = {}
-        self._lengths: list[int] = []
         self._partition_at = FIRST_PARTITION_AT if setup.ordering == "ewsjf" else inf
         self._alarm_at = inf
         self._polling = False
@@ -194,10 +196,10 @@ class _Routed(_Cluster):
 
     def _learn(self, length: int) -> None:
         """Repartitions from the requests so far: early at first, then once for each window."""
-        self._lengths.append(length)
-        if (seen := len(self._lengths)) >= self._partition_at:
+        self.lengths.append(length)
+        if (seen := len(self.lengths)) >= self._partition_at:
             self._partition_at = min(4 * seen, seen + PARTITION_WINDOW)
-            recent = self._lengths[-PARTITION_WINDOW:]
+            recent = self.lengths[-PARTITION_WINDOW:]
             self.spans = self.setup.partition(recent, self.setup.policy.partitioning)
             self._scheduler.repartition(self.spans, self.now)
 
