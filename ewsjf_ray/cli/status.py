@@ -1,0 +1,138 @@
+"""`ewsjf status`: the live page, in a terminal."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
+from math import ceil
+from typing import Any
+
+from rich.console import Console, RenderableType
+from rich.table import Table
+
+from ewsjf_ray.cli.client import DEFAULT_URL, Client, Url
+from ewsjf_ray.cli.errors import fail, plain
+from ewsjf_ray.cli.options import JsonOption
+
+BAR_CELLS = 12
+WORD_COLUMNS = {"Prompts", "Traffic", "Engine", "State", "Since", "Source", "Note"}
+
+
+def _seconds(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return f"{value * 1000:.0f} ms" if value < 1 else f"{value:.1f} s"
+
+
+def _clock(at: float) -> str:
+    return f"{datetime.fromtimestamp(at):%Y-%m-%d %H:%M}"
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Table:
+    table = Table(box=None, pad_edge=False)
+    for heading in headings:
+        justify: Any = "left" if heading in WORD_COLUMNS else "right"
+        table.add_column(heading, justify=justify, overflow="fold")
+    for row in rows:
+        table.add_row(*(plain(cell) for cell in row))
+    return table
+
+
+def _latency(recent: dict[str, Any]) -> Table:
+    limit = recent["short_tokens"]
+    names = {"short": f"short (up to {limit} tokens)", "long": "long"}
+    return _table(
+        ["Prompts", f"Streams in {recent['window_s']:.0f} s", "TTFT p50", "TTFT p99"],
+        (
+            (names[name], f"{ttft['count']:,}", _seconds(ttft["p50_s"]), _seconds(ttft["p99_s"]))
+            for name, ttft in recent["ttft"].items()
+        ),
+    )
+
+
+def _requests_within(queue: dict[str, Any], bins: list[dict[str, Any]]) -> float:
+    """An estimate: a bin that straddles the queue's edge is shared out by width."""
+    total = 0.0
+    for bin_ in bins:
+        low, high = bin_["min_len"], bin_["max_len"]
+        overlap = min(high, queue["max_len"]) - max(low, queue["min_len"])
+        total += bin_["count"] * max(overlap, 0) / (high - low)
+    return total
+
+
+def _queues(queues: list[dict[str, Any]], bins: list[dict[str, Any]]) -> Table:
+    traffic = [_requests_within(queue, bins) for queue in queues]
+    busiest = max(traffic) or 1
+    return _table(
+        ["Queue", "Tokens", "Traffic", "Waiting", "Oldest", "Score"],
+        (
+            (
+                f"{'bubble ' if queue['bubble'] else ''}{queue['index']}",
+                f"{queue['min_len']:,}-{queue['max_len'] - 1:,}",
+                "#" * ceil(BAR_CELLS * requests / busiest),
+                f"{queue['waiting']:,}",
+                _seconds(queue["oldest_wait_s"] or None),
+                f"{queue['score']:.3g}" if queue["waiting"] else "-",
+            )
+            for queue, requests in zip(queues, traffic, strict=True)
+        ),
+    )
+
+
+def _engines(engines: list[dict[str, Any]]) -> Table:
+    return _table(
+        ["Engine", "State", "Sequences", "In prefill", "KV cache"],
+        (
+            (
+                engine["id"],
+                "draining" if engine["draining"] else "ready",
+                f"{engine['sequences']} of {engine['max_num_seqs']}",
+                f"{engine['prefill_tokens']:,}",
+                f"{engine['kv_tokens'] / engine['kv_capacity']:.0%}",
+            )
+            for engine in engines
+        ),
+    )
+
+
+def _sections(state: dict[str, Any]) -> Iterator[RenderableType]:
+    tuning, recent = state["tuning"], state["recent"]
+    pinned = ", pinned" if tuning["pinned"] else ""
+    yield plain(
+        f"{', '.join(state['backend_models']) or 'No model'}: {state['waiting']:,} waiting, "
+        f"{state['in_flight']:,} on engines, "
+        f"policy v{state['policy_version']} ({state['ordering']}{pinned})",
+        "bold",
+    )
+    yield _latency(recent)
+    if state["queues"]:
+        yield _queues(state["queues"], recent["lengths"])
+    yield _engines(state["engines"]) if state["engines"] else plain("No engine is ready.", "red")
+    yield _table(
+        ["Policy", "Since", "Source", "Note"],
+        (
+            (f"v{entry['version']}", _clock(entry["at"]), entry["source"], entry["note"])
+            for entry in tuning["history"]
+        ),
+    )
+    if last := tuning["last_round"]:
+        yield plain(f"Last tuning round, {_clock(last['at'])}: {last['reason']}")
+    if outcomes := [f"{total:,} {name}" for name, total in state["outcomes"].items() if total]:
+        yield plain(f"Since start: {', '.join(outcomes)}")
+
+
+def status(url: Url = DEFAULT_URL, as_json: JsonOption = False) -> None:
+    """Show a running Router's backlog, latency, queues, engines and policies."""
+    reply = Client(url).get("/ewsjf/status")
+    try:
+        state = reply.json()
+        first, *others = _sections(state)
+    except (ValueError, KeyError, TypeError):
+        fail(f"{url} did not answer with the status of a Router of this version")
+    if as_json:
+        print(json.dumps(state, indent=2))
+        return
+    console = Console()
+    console.print(first)
+    for section in others:
+        console.print()
+        console.print(section)
