@@ -6,9 +6,8 @@ from typing import Any
 
 from ewsjf_ray.config import LearningSettings
 from ewsjf_ray.learning.adjust import Lengths, adjust, stray_share
-from ewsjf_ray.learning.cost_fit import fit_prefill_cost
 from ewsjf_ray.learning.monitor import Monitor
-from ewsjf_ray.scheduling.cost import PrefillCost
+from ewsjf_ray.learning.step_times import StepTimes, fit_step_times, typical_engine
 from ewsjf_ray.scheduling.policy import Partitioning
 from ewsjf_ray.scheduling.queues import Span
 from ewsjf_ray.scheduling.scheduler import Scheduler
@@ -19,7 +18,7 @@ FIRST_PARTITION_AT = 128
 SHIFTED_SHARE = 0.2
 """With this part of the latest lengths far from every queue, the workload has shifted."""
 EAGER_FITS_UNTIL = 256
-"""Up to this many requests, the cost model is refitted at every step."""
+"""Up to this many requests, the cost model is refitted whenever one comes or goes."""
 
 Offload = Callable[..., Awaitable[Any]]
 """Runs a function with its arguments away from the event loop."""
@@ -27,25 +26,28 @@ Offload = Callable[..., Awaitable[Any]]
 
 class StrategicLoop:
     def __init__(
-        self, scheduler: Scheduler, monitor: Monitor, prior: PrefillCost, offload: Offload
+        self, scheduler: Scheduler, monitor: Monitor, prior: StepTimes, offload: Offload
     ) -> None:
         self._scheduler = scheduler
         self._monitor = monitor
-        self._prior = scheduler.cost = prior
+        self._prior = prior
+        scheduler.cost = prior.prefill_cost()
         self._offload = offload
         self._rules = scheduler.policy.partitioning
         self._partitioned = self._adjusted = 0
         """How many requests had arrived by then."""
         self._partitioned_at = self._adjusted_at = 0.0
         self._shifted_from = 0
+        self._fitted = (0, 0)
 
     async def step(self, settings: LearningSettings, clock: Callable[[], float]) -> bool:
         """Does whatever is due. True if the queues changed."""
         arrivals, now = self._monitor.arrivals, clock()
         adjust_due = arrivals > self._adjusted and now >= self._adjusted_at + settings.adjust_every
-        if adjust_due or 0 < arrivals < EAGER_FITS_UNTIL:
-            fitted = fit_prefill_cost(self._monitor.latest(settings.window), self._prior)
-            self._scheduler.cost = fitted or self._scheduler.cost
+        progress = (arrivals, self._scheduler.in_flight)
+        if adjust_due or (arrivals < EAGER_FITS_UNTIL and progress != self._fitted):
+            self._fitted = progress
+            self._fit_cost(settings, now)
 
         if self._partition_due(settings, now):
             return await self._partition(clock)
@@ -63,6 +65,12 @@ class StrategicLoop:
             return False
         self._scheduler.repartition(adjusted, now)
         return True
+
+    def _fit_cost(self, settings: LearningSettings, now: float) -> None:
+        if engines := [engine.capacity for engine in self._scheduler.engines.values()]:
+            rows = self._monitor.latest(settings.window)
+            if times := fit_step_times(rows, now, typical_engine(engines), self._prior):
+                self._scheduler.cost = times.prefill_cost()
 
     def _partition_due(self, settings: LearningSettings, now: float) -> bool:
         """Early at first, while each fourfold of the history still changes the picture."""

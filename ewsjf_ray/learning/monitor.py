@@ -39,7 +39,7 @@ class Monitor:
         # Sizing takes longer for some requests, so they may be submitted out of order.
         at = self._last_arrival = max(request.arrived_at, self._last_arrival)
         sizes = (request.prompt_tokens, request.length, request.streamed)
-        self._ring[self.arrivals % len(self._ring)] = (*sizes, at, nan, nan, nan, nan, 0, 0, 0)
+        self._ring[self.arrivals % len(self._ring)] = (*sizes, at, nan, nan, nan, nan, 0, 0)
         self._open[request] = self.arrivals
         self.arrivals += 1
         self._held = min(self._held + 1, len(self._ring))
@@ -51,7 +51,6 @@ class Monitor:
             row["first_token_at"] = nan if lease.request.streamed else lease.prefill_ends_at
             row["engine"] = crc32(lease.engine_id.encode())
             row["prefilled"] = lease.length
-            row["contention"] = lease.contention
 
     def first_token(self, request: Request, now: float) -> None:
         if (row := self._row(request)) is not None:

@@ -3,8 +3,8 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
 
 from ewsjf_ray.learning.policy_store import PolicyStore, Source, Version
 from ewsjf_ray.scheduling.policy import Policy
@@ -14,6 +14,8 @@ logger = logging.getLogger("ray.serve")
 KEPT_VERSIONS = 200
 KEPT_ROLLBACKS = 10
 """Versions this many rollbacks away are kept, however old they are."""
+
+T = TypeVar("T")
 
 
 class SwapRefused(Exception):
@@ -44,11 +46,14 @@ class Policies:
         """Newest first."""
         return list(reversed(self._versions.values()))
 
+    def before(self, version: Version) -> Version | None:
+        return self._versions.get(version.parent) if version.parent else None
+
     @property
     def settled(self) -> Version:
         """The version in force, or the one that a trial stands in for."""
         if self.current.source == "trial":
-            return self._versions.get(self.current.parent or 0, self.current)
+            return self.before(self.current) or self.current
         return self.current
 
     async def load(self) -> None:
@@ -75,28 +80,45 @@ class Policies:
         self, policy: Policy, source: Source, note: str = "", base: int | None = None
     ) -> Version:
         """With a `base`, only if that version is still in force."""
-        async with self._lock:
+
+        async def change() -> Version:
             self._check_base(base)
             if self.pinned and source in ("tuner", "trial"):
                 raise SwapRefused("the policy is pinned")
             return await self._commit(policy, source, note, self.settled.version)
 
+        return await self._alone(change)
+
     async def rollback(
-        self, note: str = "", base: int | None = None, *, must_store: bool = True
+        self, why: str = "", base: int | None = None, *, must_store: bool = True
     ) -> Version:
         """Undoes the last swap. Another call undoes the one before."""
-        async with self._lock:
+
+        async def change() -> Version:
             self._check_base(base)
-            target = self._versions.get(self.current.parent or 0)
-            if target is None:
+            if (target := self.before(self.current)) is None:
                 raise SwapRefused("there is no earlier policy to roll back to")
-            note = f"back to version {target.version}" + (f": {note}" if note else "")
+            note = f"back to version {target.version}" + (f": {why}" if why else "")
             return await self._return_to(target, note, must_store=must_store)
 
+        return await self._alone(change)
+
     async def pin(self, pinned: bool) -> None:
-        async with self._lock:
+        async def change() -> None:
             await self._write(self._store.set_pinned, pinned)
             self.pinned = pinned
+
+        await self._alone(change)
+
+    async def _alone(self, change: Callable[[], Awaitable[T]]) -> T:
+        """One change at a time, and to its end: a caller that hangs up must not leave a version
+        stored but not in force."""
+
+        async def locked() -> T:
+            async with self._lock:
+                return await change()
+
+        return await asyncio.shield(locked())
 
     def _check_base(self, base: int | None) -> None:
         if base is not None and base != self.current.version:
@@ -138,7 +160,7 @@ class Policies:
         old = set(list(self._versions)[:-KEPT_VERSIONS])
         ancestor = self.current
         for _ in range(KEPT_ROLLBACKS):
-            ancestor = self._versions.get(ancestor.parent or 0, ancestor)
+            ancestor = self.before(ancestor) or ancestor
             old.discard(ancestor.version)
         if not old:
             return

@@ -40,32 +40,39 @@ class Experience(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Reward:
-    reward: float
+class Measures:
+    """The terms of Eq. 5, before they are weighed."""
+
     compactness: float
     balance: float
     proliferation: float
-    user: float
     experience: Experience
 
-    def terms(self) -> dict[str, float]:
-        names = ("reward", "compactness", "balance", "proliferation", "user")
-        return {name: getattr(self, name) for name in names} | self.experience._asdict()
+    def reward(self, lambdas: RewardSettings) -> float:
+        return (
+            lambdas.compactness * self.compactness
+            + lambdas.balance * self.balance
+            - lambdas.proliferation * self.proliferation
+            - lambdas.user * self.experience.penalty
+        )
+
+    def terms(self, lambdas: RewardSettings) -> dict[str, float]:
+        return {
+            "reward": self.reward(lambdas),
+            "compactness": self.compactness,
+            "balance": self.balance,
+            "proliferation": self.proliferation,
+            "user": self.experience.penalty,
+            **self.experience._asdict(),
+        }
 
 
-def reward(
-    met: Experience, spans: Sequence[Span], lengths: Lengths, lambdas: RewardSettings
-) -> Reward:
+def measure(met: Experience, spans: Sequence[Span], lengths: Lengths) -> Measures:
     queue_of = nearest_queue(spans, lengths)
-    c, balance = _compactness(queue_of, lengths), _balance(queue_of, len(spans))
-    s, u = min(len(spans) / MOST_QUEUES, 1.0), met.penalty
-    r = (
-        lambdas.compactness * c
-        + lambdas.balance * balance
-        - lambdas.proliferation * s
-        - lambdas.user * u
+    proliferation = min(len(spans) / MOST_QUEUES, 1.0)
+    return Measures(
+        _compactness(queue_of, lengths), _balance(queue_of, len(spans)), proliferation, met
     )
-    return Reward(r, c, balance, s, u, met)
 
 
 def experience(

@@ -23,7 +23,6 @@ ROW = np.dtype(
         ("output_tokens", np.float64),  # For each sequence, if the request ran to its end.
         ("engine", np.int64),
         ("prefilled", np.int64),  # Uncached on that engine.
-        ("contention", np.int64),
     ]
 )
 """A float is NaN until it is known."""

@@ -12,8 +12,9 @@ from ewsjf_ray.learning.loop import StrategicLoop
 from ewsjf_ray.learning.monitor import Monitor
 from ewsjf_ray.learning.policies import Policies, SwapRefused
 from ewsjf_ray.learning.policy_store import PolicyStore
-from ewsjf_ray.learning.reward import Reward, experience, reward
+from ewsjf_ray.learning.reward import Measures, experience, measure
 from ewsjf_ray.learning.sample import Sample
+from ewsjf_ray.learning.step_times import StepTimes
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.scheduler import Scheduler
 from ewsjf_ray.simulation.profiles import load_profile
@@ -32,7 +33,7 @@ VERSIONS_IN_STATUS = 10
 
 class Strategy:
     def __init__(self, settings: Settings, scheduler: Scheduler, app_name: str | None) -> None:
-        """Without an `app_name` there is no periodic job. `settings` may be replaced at any time."""
+        """Without an `app_name` there is no periodic job. `settings` may be replaced later."""
         self.settings = settings
         self.on_change: Callable[[], object] = lambda: None
         self.monitor = Monitor(settings.learning.history)
@@ -47,8 +48,8 @@ class Strategy:
         self.schedule = Schedule(Jobs(app_name) if app_name else None)
         self._scheduler = scheduler
         self._prior = load_profile(settings.engine.profile)
-        self._loop = StrategicLoop(scheduler, self.monitor, self._prior.prefill_cost(), offload)
-        self._reward: Reward | None = None
+        self._loop = StrategicLoop(scheduler, self.monitor, StepTimes.of(self._prior), offload)
+        self._terms: dict[str, float] | None = None
         self._measured_arrivals, self._measured_at = 0, 0.0
 
     @property
@@ -61,6 +62,7 @@ class Strategy:
         except OSError as error:
             raise ValueError(f"Invalid ewsjf settings: state_dir: {error}") from None
         await self._follow_settings()
+        self.probation.resume(self.settings.tuning.watch)
 
     async def run(self) -> None:
         """Until cancelled. Each duty keeps its own pace, so a slow one holds up no other."""
@@ -76,8 +78,8 @@ class Strategy:
                 "pinned": self.policies.pinned,
                 "watching": self.probation.watching,
                 "on_trial": self.probation.on_trial,
-                "reward": self._reward.reward if self._reward else None,
-                "reward_terms": self._reward.terms() if self._reward else None,
+                "reward": self._terms["reward"] if self._terms else None,
+                "reward_terms": self._terms,
                 "last_round": self.schedule.last_round,
                 "history": [
                     version.model_dump(include={"version", "at", "source", "note"})
@@ -111,11 +113,10 @@ class Strategy:
         self._scheduler.set_policy(policy, time.monotonic())
         self.on_change()
 
-    def _measure(self, requests: int) -> Reward:
+    def _measure(self, requests: int) -> Measures:
         sample = Sample(self.monitor.latest(requests), time.monotonic())
         met = experience(sample.timings(), self._scheduler.cost)
-        lambdas = self.settings.tuning.reward
-        return reward(met, self._scheduler.spans, sample.rows["length"], lambdas)
+        return measure(met, self._scheduler.spans, sample.rows["length"])
 
     async def _learn(self) -> None:
         learning, now = self.settings.learning, time.monotonic()
@@ -123,7 +124,7 @@ class Strategy:
         arrivals = self.monitor.arrivals
         if arrivals > self._measured_arrivals and now >= self._measured_at + learning.adjust_every:
             self._measured_arrivals, self._measured_at = arrivals, now
-            self._reward = self._measure(learning.window)
+            self._terms = self._measure(learning.window).terms(self.settings.tuning.reward)
         if await self._loop.step(learning, time.monotonic):
             self.on_change()
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ewsjf_ray.config import Settings
+from ewsjf_ray.learning.reward import Measures
 from ewsjf_ray.learning.sample import Sample
 from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.leases import Capacity
@@ -27,6 +28,6 @@ class Observation:
 class TrialEnd:
     """How a live trial went."""
 
-    terms: dict[str, float]
+    measured: Measures
     requests: int
     harm: str | None = None

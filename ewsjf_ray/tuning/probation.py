@@ -13,7 +13,7 @@ from math import inf
 from ewsjf_ray.learning.loop import Offload
 from ewsjf_ray.learning.monitor import Monitor
 from ewsjf_ray.learning.policies import Policies, StaleVersion, SwapRefused
-from ewsjf_ray.learning.reward import Reward
+from ewsjf_ray.learning.reward import Measures
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.harm import MIN_REQUESTS, Bias, Verdict, judge
 from ewsjf_ray.tuning.observation import Observation, TrialEnd
@@ -47,7 +47,7 @@ class Probation:
         policies: Policies,
         monitor: Monitor,
         observe: Callable[[int], Observation],
-        measure: Callable[[int], Reward],
+        measure: Callable[[int], Measures],
         offload: Offload,
     ) -> None:
         """`observe` and `measure` look at the given number of latest requests."""
@@ -74,14 +74,15 @@ class Probation:
     ) -> int:
         previous = self._policies.settled.policy
         swapped = await self._policies.swap(policy, "trial" if trial else "tuner", note, base)
-        now, arrivals = time.monotonic(), self._monitor.arrivals
-        self._term = Term(
-            swapped.version, previous, trial, now, seconds, arrivals, now, now, arrivals
-        )
-        if self._last_trial and now - self._last_trial_at < 2 * self._last_trial[0].seconds:
-            # The traffic just before ran under other trials, and says nothing of `previous`.
-            self._term.bias = self._last_trial[0].bias
+        self._open(swapped.version, previous, seconds, trial=trial)
         return swapped.version
+
+    def resume(self, watch_s: float) -> None:
+        """After a restart, a winner is watched for the rest of its time."""
+        current = self._policies.current
+        left, previous = current.at + watch_s - time.time(), self._policies.before(current)
+        if current.source == "tuner" and previous and left > 0:
+            self._open(current.version, previous.policy, min(left, watch_s), trial=False)
 
     def trial_end(self, version: int) -> TrialEnd | None:
         """None while the trial runs. Asking is the tuner's sign of life."""
@@ -134,10 +135,16 @@ class Probation:
         else:
             await self._roll_back(term, verdict.harm)
 
+    def _open(self, version: int, previous: Policy, seconds: float, *, trial: bool) -> None:
+        now, arrivals = time.monotonic(), self._monitor.arrivals
+        self._term = Term(version, previous, trial, now, seconds, arrivals, now, now, arrivals)
+        if self._last_trial and now - self._last_trial_at < 2 * self._last_trial[0].seconds:
+            # The traffic just before ran under other trials, and says nothing of `previous`.
+            self._term.bias = self._last_trial[0].bias
+
     async def _end_trial(self, term: Term, harm: str | None) -> None:
         requests = self._monitor.arrivals - term.arrivals_at_start
-        terms = self._measure(requests).terms()
-        self._last_trial = (term, TrialEnd(terms, requests, harm))
+        self._last_trial = (term, TrialEnd(self._measure(requests), requests, harm))
         self._last_trial_at = time.monotonic()
         await self._roll_back(term, harm or "the trial is over")
 

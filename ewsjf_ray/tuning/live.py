@@ -1,0 +1,59 @@
+"""Live mode, the paper's: each trial runs on the Router, and is scored by its monitor."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from ewsjf_ray.config import TuningSettings
+from ewsjf_ray.learning.policies import SwapRefused
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.tuning.harm import MIN_REQUESTS
+from ewsjf_ray.tuning.link import Link
+from ewsjf_ray.tuning.observation import TrialEnd
+from ewsjf_ray.tuning.promotion import Spell
+
+
+@dataclass(frozen=True, slots=True)
+class LiveTrials:
+    app_name: str
+    live: Policy
+    tuning: TuningSettings
+
+    def evaluate(self, policy: Policy) -> dict[str, Any]:
+        worst = -self.tuning.reward.user - self.tuning.reward.proliferation
+        try:
+            end = self._run(policy, self.tuning.trial_interval)
+        except (SwapRefused, ConnectionError) as error:
+            return {"reward": worst, "stop": str(error)}
+        if not end.harm:
+            return end.measured.terms(self.tuning.reward) | {"harm": ""}
+        # Its backlog would be held against the next trial.
+        time.sleep(self.tuning.trial_interval / 2)
+        terms = end.measured.terms(self.tuning.reward)
+        return terms | {"reward": worst, "harm": f"ended early: {end.harm}"}
+
+    def spells(self, winner: Policy) -> list[Spell]:
+        """Live, winner, winner, live: a steady drift in load then favours neither."""
+        met = []
+        for policy in (self.live, winner, winner, self.live):
+            end = self._run(policy, self.tuning.trial_interval / 2)
+            if end.harm:
+                raise SwapRefused(f"in the winner's confirmation, {end.harm}")
+            met.append(end.measured.experience)
+        return [Spell(met[0], met[1]), Spell(met[3], met[2])]
+
+    def base(self, link: Link) -> int:
+        """Trials make versions of their own, so a newer policy is told by its content."""
+        seen = link.observe(1)
+        if seen.hold or seen.policy != self.live:
+            raise SwapRefused(seen.hold or "another policy was set during the round")
+        return seen.version
+
+    def _run(self, policy: Policy, seconds: float) -> TrialEnd:
+        link = Link(self.app_name)
+        end = link.try_out(policy, self.base(link), seconds)
+        if end.requests < MIN_REQUESTS:
+            raise SwapRefused(
+                f"too little traffic: a trial saw {end.requests} requests, and needs {MIN_REQUESTS}"
+            )
+        return end

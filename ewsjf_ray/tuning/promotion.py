@@ -1,0 +1,80 @@
+"""Whether a search's winner deserves to replace the live policy."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ewsjf_ray.learning.reward import Experience, experience
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.tuning.replay import Replay
+from ewsjf_ray.tuning.search import Trial
+from ewsjf_ray.tuning.space import Space
+
+FINALISTS = 8
+KEPT_THROUGHPUT = 0.98
+LONG_TAIL_LIMIT = 1.5
+UNNOTICED_LONG_PENALTY = 0.2
+"""Up to this penalty, long requests may wait longer than the limit above allows."""
+
+
+class Decision(NamedTuple):
+    reason: str
+    winner: Policy | None = None
+    """Set if it is to be promoted."""
+
+
+class Spell(NamedTuple):
+    """One stretch of unseen traffic under each policy."""
+
+    live: Experience
+    winner: Experience
+
+
+def nominate(trials: Sequence[Trial], space: Space, searched: Replay) -> Decision:
+    """The best trial that would keep its throughput in an overload.
+
+    The floor is set by the defaults, so that small losses cannot add up over many rounds.
+    """
+    live = next((trial for trial in trials if trial.policy == space.live), None)
+    if live is None:
+        return Decision("the live policy's own trial failed")
+    better = [t for t in trials if t.reward > live.reward and not t.results.get("harm")]
+    better = [trial for trial in better if trial.policy != space.live]
+    if not better:
+        return Decision(f"none of {len(trials)} trials beat the live policy")
+    floor = KEPT_THROUGHPUT * searched.saturated_rate(space.policy(space.point(Policy())))
+    floor = min(floor, searched.saturated_rate(space.live))
+    for trial in sorted(better, key=lambda trial: -trial.reward)[:FINALISTS]:
+        if searched.saturated_rate(trial.policy) >= floor:
+            return Decision("nominated", trial.policy)
+    return Decision("the trials that beat the live policy would lose throughput in an overload")
+
+
+def replayed_spells(unseen: Replay, live: Policy, winner: Policy) -> list[Spell]:
+    """The two halves of one replay under each policy."""
+    timings = [unseen.run(policy).timings for policy in (live, winner)]
+    cost, middle = unseen.setup.profile.prefill_cost(), float(np.median(timings[0].arrived_at))
+    return [
+        Spell(*(experience(each, cost, **half) for each in timings))
+        for half in ({"until": middle}, {"since": middle})
+    ]
+
+
+def decide(winner: Policy, spells: Sequence[Spell], min_gain: float) -> Decision:
+    """A gain must show in every spell: one that shows in a single spell is likely luck."""
+    before = float(np.mean([spell.live.penalty for spell in spells]))
+    after = float(np.mean([spell.winner.penalty for spell in spells]))
+    change = f"on unseen traffic the user penalty went from {before:.3f} to {after:.3f}"
+    if after >= before * (1 - min_gain):
+        return Decision(f"{change}, and tuning.min_gain asks for {min_gain:.0%} less")
+    if any(spell.winner.penalty > spell.live.penalty for spell in spells):
+        return Decision(f"{change}, but it rose on part of that traffic")
+    if any(map(_hurts_long_requests, spells)):
+        return Decision(f"{change}, but long requests waited much longer")
+    return Decision(f"{change} ({after / before - 1:+.0%})", winner)
+
+
+def _hurts_long_requests(spell: Spell) -> bool:
+    noticed = spell.winner.long_penalty > UNNOTICED_LONG_PENALTY
+    return noticed and spell.winner.long_s > LONG_TAIL_LIMIT * spell.live.long_s

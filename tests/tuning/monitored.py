@@ -1,0 +1,53 @@
+"""Feeds a monitor from the simulator, as the Router feeds it from real calls."""
+
+from unittest.mock import patch
+
+from ewsjf_ray.config import Settings
+from ewsjf_ray.learning.monitor import Monitor
+from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.simulation import simulator
+from ewsjf_ray.simulation.engine import Flags
+from ewsjf_ray.simulation.profiles import REFERENCE
+from ewsjf_ray.tuning.observation import Observation
+
+FLAGS = Flags(long_prefill_token_threshold=256)
+
+
+def observe(trace, setup, swap=None):
+    """What a Router would know as the last request arrives. `swap` is a time and a policy."""
+    monitor, samples = Monitor(len(trace.requests)), []
+
+    class Monitored(Scheduler):
+        def __init__(self, *args, **kwargs):
+            super().__init__(*args, **kwargs)
+            self.events = []
+
+        def submit(self, request, now):
+            if swap and now >= swap[0] and self.policy != swap[1]:
+                self.set_policy(swap[1], now)
+            super().submit(request, now)
+            monitor.arrived(request)
+            if monitor.arrivals == len(trace.requests):
+                samples.append(monitor.sample(monitor.arrivals, now))
+
+        def first_token(self, lease, *args):
+            super().first_token(lease, *args)
+            self.events.append(lambda now: monitor.first_token(lease.request, now))
+
+        def release(self, lease, output_tokens=None):
+            super().release(lease, output_tokens)
+            self.events.append(lambda now: monitor.ended(lease.request, now, output_tokens))
+
+        def dispatch(self, now):
+            while self.events:
+                self.events.pop(0)(now)
+            leases = super().dispatch(now)
+            for lease in leases:
+                monitor.admitted(lease)
+            return leases
+
+    with patch.object(simulator, "Scheduler", Monitored):
+        simulator.simulate(trace, setup)
+    engines = [setup.flags.capacity(setup.profile)] * setup.engines
+    cost = setup.profile.prefill_cost()
+    return Observation(Settings(), samples[0], engines, REFERENCE, cost, setup.policy, 1)
