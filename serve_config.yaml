@@ -11,7 +11,8 @@ controller_options:
   runtime_env:
     env_vars: &serve_mode
       # HAProxy passes tokens on several times faster than Serve's Python proxy.
-      RAY_SERVE_ENABLE_HA_PROXY: "1"
+      RAY_SERVE_ENABLE_HA_PROXY: "1" # Linux only: on macOS, delete this line
+      RAY_SERVE_HAPROXY_MAXCONN: "0" # as many connections as `ulimit -Hn` allows
       RAY_SERVE_HAPROXY_HARD_STOP_AFTER_S: "3600" # a reload must not cut a long stream
       RAY_SERVE_DIRECT_INGRESS_MIN_DRAINING_PERIOD_S: "0"
       RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD: "0" # a slow reader then slows only its stream

@@ -37,6 +37,7 @@ _SHORT_NAMES = {
 }
 _PARALLEL_SIZES = [name for name in _SHORT_NAMES.values() if name.endswith("parallel-size")]
 _WITHOUT_NEGATIVE = {"disable-log-stats", "aggregate-engine-logging"}
+_JSON_LISTS = {"allowed-origins", "allowed-methods", "allowed-headers"}
 _SUFFIXES = {"k": 10**3, "m": 10**6, "K": 2**10, "M": 2**20}
 
 
@@ -83,7 +84,7 @@ def command_line(flags: Mapping[str, Any]) -> list[str]:
             words.append(f"--{name}" if value else f"--no-{name}")
         elif isinstance(value, list) and name == "middleware":
             words += [f"--{name}={item}" for item in value]
-        elif isinstance(value, list) and "." not in name and not name.startswith("allowed-"):
+        elif isinstance(value, list) and "." not in name and name not in _JSON_LISTS:
             words += [f"--{name}", *map(_word, value)]
         else:
             words += [f"--{name}", _word(value)]
@@ -119,6 +120,7 @@ def scheduling_flags(flags: Mapping[str, Any]) -> Flags:
         "long_prefill_token_threshold": count(flags, "long-prefill-token-threshold", least=0),
         "enable_prefix_caching": flags.get("enable-prefix-caching"),
         "scheduling_policy": flags.get("scheduling-policy"),
+        "watermark": flags.get("watermark"),
     }
     try:
         given = {name: value for name, value in values.items() if value is not None}
