@@ -79,7 +79,7 @@ class Call:
         return None
 
     def _hear(self, choice: dict[str, Any]) -> None:
-        # A chat opens with its role, and a stream may close with an empty chunk. Neither is a token.
+        # Neither a chat's opening role nor an empty closing chunk is a token.
         if isinstance(delta := choice.get("delta"), dict):
             has_text = any(value for name, value in delta.items() if name != "role")
             is_token = has_text or bool(choice.get("finish_reason") and not self.chunks)

@@ -37,7 +37,7 @@ class Replay:
         self._prompts = Prompts(self.options.form, trace.block_tokens)
 
     async def run(self, on_end: Callable[[Call], None] = lambda call: None) -> None:
-        _allow_many_sockets()
+        allow_many_sockets()
         requests = self.trace.requests
 
         async def send(call: Call, body: bytes) -> None:
@@ -93,7 +93,7 @@ async def replay(trace: Trace, server: Server, options: Options | None = None) -
     return run
 
 
-def _allow_many_sockets() -> None:
+def allow_many_sockets() -> None:
     """Each waiting request holds one, and the usual limit is 1,024."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     # macOS refuses its own hard limit.

@@ -6,12 +6,12 @@ from math import log2
 from statistics import median
 
 import numpy as np
-from prometheus_client.parser import text_string_to_metric_families
 
 from ewsjf_ray.bench.call import Call
 from ewsjf_ray.bench.client import Options, Replay
 from ewsjf_ray.bench.prompts import TEMPLATE_TOKENS
 from ewsjf_ray.bench.server import Server, json_object
+from ewsjf_ray.engines.readings import parse_reading
 from ewsjf_ray.simulation.profile import Profile
 from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.workloads.trace import Trace, TraceRequest
@@ -66,14 +66,7 @@ async def _read_kv_tokens(server: Server) -> int | None:
             )
         return int(engines[0]["kv_capacity"])
     status, body = await server.get("/metrics")
-    try:
-        for family in text_string_to_metric_families(body.decode() if status == 200 else ""):
-            if family.name.startswith("vllm:cache_config"):
-                labels = family.samples[0].labels
-                return int(labels["num_gpu_blocks"]) * int(labels["block_size"])
-    except (ValueError, LookupError):
-        pass
-    return None
+    return parse_reading(body.decode(errors="replace")).kv_tokens if status == 200 else None
 
 
 async def _measure_step_tokens(server: Server, context: int, options: Options) -> int:

@@ -5,6 +5,7 @@ that explains the most cells wins, and a tie that changes the values is an error
 """
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -112,7 +113,7 @@ def _read(
 def _attempt(spelling: Spelling, cell: str) -> float:
     try:
         # A spreadsheet keeps a number as text by writing '123 or ="123".
-        return spelling(cell.lstrip("'=").strip('"'))
+        return spelling(unicodedata.normalize("NFKC", cell).lstrip("'=").strip('"'))
     except (ValueError, ArithmeticError):
         return np.nan
 

@@ -34,6 +34,12 @@ class Layout:
     blocks: str | None
 
     @property
+    def roles(self) -> dict[str, str]:
+        """The columns of numbers that are present, each with its name in messages."""
+        roles = {self.time: "arrival time", self.prompt: "prompt length"}
+        return {key: role for key, role in {**roles, self.output: "output length"}.items() if key}
+
+    @property
     def time_unit_s(self) -> float | None:
         """Of a time that is a plain number. Azure's are dates, and Mooncake's milliseconds."""
         if self.time == "timestamp" and self.prompt == "contexttokens":

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -31,7 +31,7 @@ from ewsjf_ray.workloads.tables import (
 from ewsjf_ray.workloads.trace import Trace, TraceRequest
 from ewsjf_ray.workloads.transforms import counted
 
-ASSUMED_OUTPUT_TOKENS = 64
+ASSUMED_OUTPUT = 64
 MAX_UNREADABLE_SHARE = 0.1
 """Past this, rows are being lost to a fault in the file's form, and what is left would mislead."""
 
@@ -94,22 +94,20 @@ def _read(table: Table, max_rows: int | None) -> Reading:
     layout, rows, recorded_block_tokens = _recognise(table)
     skips = _Skips()
     lines, cells, blocks = _gather(islice(rows, max_rows), layout, skips)
-    prompts = read_counts(cells[layout.prompt], lines, table.separator)
-    outputs = np.full(len(lines), float(ASSUMED_OUTPUT_TOKENS))
-    times = np.zeros(len(lines))
-    if layout.output:
-        outputs = read_counts(cells[layout.output], lines, table.separator)
-    if layout.time and lines:
-        times = read_times(cells[layout.time], lines, table.separator, layout.time_unit_s)
+    columns = {
+        key: read_times(texts, lines, table.separator, layout.time_unit_s)
+        if key == layout.time
+        else read_counts(texts, lines, table.separator)
+        for key, texts in cells.items()
+    }
+    prompts = columns[layout.prompt]
+    outputs = columns[layout.output] if layout.output else np.full_like(prompts, ASSUMED_OUTPUT)
+    times = columns[layout.time] if layout.time else np.zeros_like(prompts)
 
     kept = np.ones(len(lines), bool)
-    for key, values, role in (
-        (layout.time, times, "arrival time"),
-        (layout.prompt, prompts, "prompt length"),
-        (layout.output, outputs, "output length"),
-    ):
-        for index in np.flatnonzero(kept & np.isnan(values)):
-            skips.add_unreadable(lines[index], f"an unreadable {role}", cells[str(key)][index])
+    for key, role in layout.roles.items():
+        for index in np.flatnonzero(kept & np.isnan(columns[key])):
+            skips.add_unreadable(lines[index], f"an unreadable {role}", cells[key][index])
             kept[index] = False
     # Public traces log a failed request with a length of 0. In ours, it is an embedding.
     if not recorded_block_tokens:
@@ -157,9 +155,8 @@ def _gather(
 ) -> tuple[list[int], dict[str, list[str]], list[tuple[int, ...]]]:
     """Line numbers, the text of each column that we use, and block ids."""
     lines, blocks = [], []
-    columns: dict[str, list[str]] = {
-        key: [] for key in (layout.prompt, layout.output, layout.time) if key
-    }
+    roles = layout.roles
+    columns: dict[str, list[str]] = {key: [] for key in roles}
     for line, cells, fault in rows:
         texts = ["" if cells.get(key) is None else str(cells[key]) for key in columns]
         ids = _block_ids(cells.get(layout.blocks or ""))
@@ -168,7 +165,7 @@ def _gather(
         elif _TOTAL.fullmatch(str(next(iter(cells.values()), ""))):
             skips.add(line, "totals")
         elif not all(texts):
-            skips.add(line, "an empty cell")
+            skips.add(line, f"no {list(roles.values())[texts.index('')]}")
         elif ids is None:
             skips.add_unreadable(line, "unreadable block ids", cells[str(layout.blocks)])
         else:
@@ -184,16 +181,16 @@ def _block_ids(cell: Any) -> tuple[int, ...] | None:
         return ()
     if isinstance(cell, list) and all(type(block) is int for block in cell):
         return tuple(cell)
-    parts: Sequence[str] = re.findall(r"""[^\s,;\[\]()'"]+""", str(cell))
+    parts = [part.removesuffix(".0") for part in re.findall(r"""[^\s,;\[\]()'"]+""", str(cell))]
     return tuple(map(int, parts)) if all(re.fullmatch(r"-?\d{1,40}", p) for p in parts) else None
 
 
 def _assumptions(layout: Layout, times: Column) -> list[str]:
     notes = []
     if not layout.output:
-        notes.append(f"No column of output lengths: each is taken as {ASSUMED_OUTPUT_TOKENS}.")
+        notes.append(f"No column of output lengths: each is taken as {ASSUMED_OUTPUT}.")
     if late := int((np.diff(times) < 0).sum()):
         notes.append(f"Sorted by arrival time: {counted(late, 'row')} came out of order.")
-    if layout.time and len(np.unique(times)) < len(times) / 2 and not (np.diff(times) % 60).any():
+    if 1 < len(np.unique(times)) < len(times) / 2 and not (np.diff(times) % 60).any():
         notes.append("Times are whole minutes, so each minute's requests arrive at once.")
     return notes

@@ -34,11 +34,14 @@ _NOT_TEXT = {
     b"version https://git-lfs": "a Git LFS pointer to the trace",
 }
 
-# Columns that we read are ASCII in every code page, save the no-break space between thousands.
-codecs.register_error(
-    "ewsjf-latin-1",
-    lambda fault: (fault.object[fault.start : fault.end].decode("latin-1"), fault.end),  # type: ignore[attr-defined]
-)
+
+def _as_latin_1(fault: UnicodeError) -> tuple[str, int]:
+    """What we read is ASCII in every code page, save the no-break space between thousands."""
+    assert isinstance(fault, UnicodeDecodeError)
+    return fault.object[fault.start : fault.end].decode("latin-1"), fault.end
+
+
+codecs.register_error("ewsjf-latin-1", _as_latin_1)
 
 
 class TraceError(ValueError):
@@ -150,7 +153,7 @@ def _csv_rows(
 def _json_lines(lines: Iterator[str], first_line: int) -> Iterator[Row]:
     keys: dict[str, str] = {}
     for line, text in enumerate(lines, first_line):
-        if text := text.strip("\ufeff\x1a \t\r\n"):
+        if text := text.strip("\ufeff\x1a, \t\r\n"):
             try:
                 yield _json_row(line, orjson.loads(text), keys)
             except orjson.JSONDecodeError:

@@ -1,0 +1,64 @@
+"""An engine that costs next to nothing, so that a benchmark measures what stands in front of it.
+
+It sends a first token at once, and one more every 20 ms.
+"""
+
+import asyncio
+import sys
+from contextlib import suppress
+
+import orjson
+import uvloop
+from aiohttp import web
+
+MODEL = "mock"
+TOKEN_EVERY_S = 0.02
+TOKEN_MARK = "~"
+"""Each token's text. One byte, so that a client can count tokens wherever a stream is split."""
+_HEAD = {"id": "cmpl-0", "object": "text_completion", "created": 0, "model": MODEL}
+
+
+def _event(**fields: object) -> bytes:
+    return b"data: " + orjson.dumps(_HEAD | fields) + b"\n\n"
+
+
+def _token(finish_reason: str | None) -> bytes:
+    choice = {"index": 0, "text": TOKEN_MARK, "logprobs": None, "finish_reason": finish_reason}
+    return _event(choices=[choice], usage=None)
+
+
+TOKEN, LAST_TOKEN = _token(None), _token("length")
+
+
+async def complete(request: web.Request) -> web.StreamResponse:
+    body = orjson.loads(await request.read())
+    tokens = body["max_tokens"]
+    ending = LAST_TOKEN
+    if body.get("stream_options", {}).get("include_usage"):
+        usage = {"prompt_tokens": 8, "completion_tokens": tokens, "total_tokens": 8 + tokens}
+        ending += _event(choices=[], usage=usage)
+    response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
+    clock = asyncio.get_running_loop().time
+    with suppress(ConnectionError):
+        await response.prepare(request)
+        due_at = clock()
+        for _ in range(tokens - 1):
+            await response.write(TOKEN)
+            # Lost time is not made up, as tokens sent together would be cheap to relay.
+            due_at = max(due_at + TOKEN_EVERY_S, clock() + TOKEN_EVERY_S / 2)
+            await asyncio.sleep(due_at - clock())
+        await response.write_eof(ending + b"data: [DONE]\n\n")
+    return response
+
+
+async def describe(request: web.Request) -> web.Response:
+    return web.json_response({"object": "list", "data": [{"id": MODEL, "object": "model"}]})
+
+
+if __name__ == "__main__":
+    app = web.Application()
+    app.router.add_post("/v1/completions", complete)
+    app.router.add_get("/v1/models", describe)
+    app.router.add_get("/health", describe)
+    port, loop = int(sys.argv[1]), uvloop.new_event_loop()
+    web.run_app(app, host="127.0.0.1", port=port, backlog=4096, access_log=None, loop=loop)

@@ -1,0 +1,87 @@
+import asyncio
+import json
+import signal
+import subprocess
+
+import pytest
+from aiohttp import web
+from typer.testing import CliRunner
+
+from ewsjf_ray.cli.main import app
+from ewsjf_ray.simulation.profiles import REFERENCE, load_profile
+from tests.harness import free_port, simulated_engine, wait_until
+from tests.harness.processes import BIN
+
+
+def ewsjf(*words, **env):
+    return CliRunner().invoke(app, [str(word) for word in words], env=env, catch_exceptions=False)
+
+
+def test_bench_clips_to_the_servers_context_and_loses_nothing(scripted, tmp_path):
+    (tmp_path / "t.csv").write_text("time,prompt_tokens,output_tokens\n0,20,3\n0,5000,4\n0,9,0")
+    arguments = (tmp_path / "t.csv", "--url", f"{scripted.url}/v1", "--priority", "--json")
+    result = ewsjf("bench", *arguments, EWSJF_API_KEY="sesame")
+    report = json.loads(result.stdout)
+    assert (result.exit_code, report["completed"], report["failed"]) == (0, 2, 0)
+    assert (report["short_ttft"]["count"], report["long_ttft"]["count"]) == (1, 1)
+    assert "Skipped 1 row" in result.stderr
+    assert "Clipped 1 prompt" in result.stderr
+    sent = sorted((len(b["prompt"]), b["priority"], b["max_tokens"]) for b in scripted.bodies)
+    assert sent == [(20, 20, 3), (996, 996, 4)]
+    assert scripted.headers[0]["Authorization"] == "Bearer sesame"
+    assert "sesame" not in result.output
+
+
+def test_a_servers_words_stay_text(scripted):
+    async def refuse(request, body):
+        return web.Response(status=400, text="[/bold] \x1b[2J no")
+
+    scripted.answer = refuse
+    result = ewsjf("bench", "--url", scripted.url, "--requests", 2, "--rate", 100)
+    assert result.exit_code == 1
+    assert r"2 x HTTP 400: [/bold] \x1b[2J no" in result.stderr
+    assert "Completed 0 of 2" in result.stdout
+
+
+def test_bad_input_is_one_line_and_an_exit_code(tmp_path):
+    nobody = ("--url", f"127.0.0.1:{free_port()}")
+    for words, code, cause in [
+        (("bench", "[red]x"), 2, "[red]x is neither a file nor a workload"),
+        (("bench", tmp_path), 2, "Is a directory"),
+        (("bench", "--rate", "inf"), 2, "rate must be"),
+        (("bench",), 1, "cannot reach"),
+        (("calibrate", "--output", tmp_path / "no/profile.json"), 2, "cannot write"),
+    ]:
+        result = ewsjf(*words, *nobody)
+        (line,) = result.stderr.splitlines()
+        assert (result.exit_code, result.stdout) == (code, "")
+        assert cause in line
+
+
+def test_ctrl_c_reports_on_what_was_sent(scripted):
+    scripted.answer = lambda request, body: asyncio.sleep(600)
+    with subprocess.Popen(
+        [BIN / "ewsjf", "bench", "--url", scripted.url, "--json"],
+        stdout=subprocess.PIPE,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as bench:
+        try:
+            wait_until(lambda: bench.poll() is not None or len(scripted.bodies) >= 2)
+        finally:
+            bench.send_signal(signal.SIGINT)
+        report = json.load(bench.stdout)
+    assert bench.returncode == 130
+    assert report["errors"] == [{"kind": "interrupted", "count": report["requests"], "example": ""}]
+
+
+def test_calibrate_recovers_the_profile_that_an_engine_runs(tmp_path):
+    changes = {"kv_tokens": 20_000, "max_model_len": 4096, "max_num_batched_tokens": 1024}
+    true = REFERENCE.model_copy(update=changes)
+    with simulated_engine(**changes) as engine:
+        arguments = ("--url", engine.url, "--output", tmp_path / "p.json", "--rounds", 1)
+        assert ewsjf("calibrate", *arguments).exit_code == 0
+    fitted = load_profile(str(tmp_path / "p.json"))
+    assert {name: getattr(fitted, name) for name in changes} == changes
+    # Wide, as a busy machine stretches every probe.
+    for step in [(1024, 1024**2, 0, 0), (0, 0, 16, 8000)]:
+        assert fitted.step_seconds(*step) == pytest.approx(true.step_seconds(*step), rel=0.5)
