@@ -20,3 +20,8 @@ def ray_cluster():
     """One node without GPUs, shared by every test: `with ray_cluster.serve(args) as app`."""
     with RayCluster() as cluster:
         yield cluster
+
+
+@pytest.fixture
+def anyio_backend():
+    return "asyncio"

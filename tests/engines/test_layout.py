@@ -1,0 +1,83 @@
+import pytest
+
+from ewsjf_ray.config import EngineSettings
+from ewsjf_ray.engines.flags import DEFAULTS, command_line, normalize
+from ewsjf_ray.engines.layout import settle
+
+
+def settled(node_gpus, **settings):
+    return settle(EngineSettings(**settings), node_gpus)
+
+
+@pytest.mark.parametrize(
+    ("node_gpus", "settings", "layout"),
+    [
+        ([0], {}, ("simulated", 1, 0)),
+        ([0, 4], {}, ("vllm", 4, 1)),
+        ([4], {"backend": "simulated"}, ("simulated", 1, 0)),
+        ([4], {"vllm_args": {"tensor-parallel-size": 2}}, ("vllm", 2, 2)),
+        ([8], {"vllm_args": {"-tp": "2", "pipeline_parallel_size": 2}}, ("vllm", 2, 4)),
+        ([3, 3], {"vllm_args": {"tp": 2}}, ("vllm", 2, 2)),
+        ([2], {"gpus": 0.4}, ("vllm", 4, 0.4)),
+        ([0], {"backend": "vllm", "gpus": 0}, ("vllm", 1, 0)),
+        ([0], {"backend": "vllm", "replicas": 4}, ("vllm", 4, 1)),
+    ],
+)
+def test_auto_follows_the_gpus(node_gpus, settings, layout):
+    engine = settled(node_gpus, **settings)
+    assert (engine.backend, engine.replicas, engine.gpus) == layout
+
+
+@pytest.mark.parametrize(
+    ("settings", "name"),
+    [
+        ({"vllm_args": {"tensor-parallel-size": 8}}, "engine.replicas"),
+        ({"vllm_args": {"tensor-parallel-size": "two"}}, "engine.vllm_args.tensor-parallel-size"),
+        ({"vllm_args": {"max_num_seqs": 0}}, "engine.vllm_args.max-num-seqs"),
+        ({"vllm_args": {"enable-prefix-caching": "maybe"}}, "engine.vllm_args.enable_prefix"),
+        ({"vllm_args": {"port": 9000}}, "engine.vllm_args.port"),
+        ({"vllm_args": {"--api_key": "k"}}, "engine.vllm_args.--api_key"),
+        ({"vllm_args": {"config": "absent.yaml"}}, "engine.vllm_args.config"),
+        ({"gpus": 1.5}, "engine.gpus"),
+        ({"profile": "absent"}, "engine.profile"),
+        ({"replicas": 2, "autoscaling": {"max_replicas": 3}}, "engine.replicas"),
+    ],
+)
+def test_a_wrong_setting_is_named(settings, name):
+    with pytest.raises(ValueError, match=f"^{name}"):
+        settled([4], **settings)
+
+
+def test_our_defaults_yield_to_the_users_flags():
+    assert settled([4]).vllm_args == DEFAULTS
+    given = {"max_num_batched_tokens": "8K", "long_prefill_token_threshold": None}
+    line = command_line(settled([4], vllm_args=given).vllm_args)
+    assert line == ["--max-num-batched-tokens", "8K"]
+    assert settled([4], backend="external", urls=["http://127.0.0.1:1"]).vllm_args == {}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_vllm_config_file_counts_towards_the_gpus(tmp_path, encoding):
+    path = tmp_path / "vllm.yaml"
+    path.write_text("tensor_parallel_size: 4\r\nseed: 1\r\n", encoding)
+    engine = settled([4], vllm_args={"config": str(path), "seed": 2})
+    assert (engine.gpus, engine.vllm_args["seed"]) == (4, 2)
+
+
+@pytest.mark.parametrize(
+    ("vllm_args", "words"),
+    [
+        ({"enforce_eager": True}, ["--enforce-eager"]),
+        ({"enable-prefix-caching": False}, ["--no-enable-prefix-caching"]),
+        ({"no-enable-prefix-caching": True}, ["--no-enable-prefix-caching"]),
+        ({"disable-log-stats": False, "seed": None}, []),
+        ({"served-model-name": ["a", "b c"]}, ["--served-model-name", "a", "b c"]),
+        ({"hf-overrides": {"a_b": True}}, ["--hf-overrides", '{"a_b": true}']),
+        ({"hf_overrides.a_b": False}, ["--hf-overrides.a_b", "false"]),
+        ({"allowed-origins": ["*"]}, ["--allowed-origins", '["*"]']),
+        ({"allowed-media-domains": ["a", "b"]}, ["--allowed-media-domains", "a", "b"]),
+        ({"middleware": ["a.B", "c.D"]}, ["--middleware=a.B", "--middleware=c.D"]),
+    ],
+)
+def test_flags_are_written_as_vllm_reads_them(vllm_args, words):
+    assert command_line(normalize(vllm_args)) == words
