@@ -3,6 +3,7 @@
 # docs/settings.md lists every setting. Keys come from the environment, never from this file:
 # EWSJF_API_KEY guards every route but /health, and EWSJF_ADMIN_KEY turns the admin routes on.
 
+proxy_location: HeadOnly # beside the Router; engines may be on any node
 http_options:
   host: 127.0.0.1 # 0.0.0.0 serves other machines: set EWSJF_API_KEY first
   port: 8000
@@ -31,7 +32,7 @@ applications:
         vllm_args: # any `vllm serve` flag
           # A long prompt takes only part of each step, so that short ones can join it.
           max-num-batched-tokens: 2048
-          long-prefill-token-threshold: 256
+          long-prefill-token-threshold: 512
           # tensor-parallel-size: 4   # one engine over four GPUs, as in the paper
         # autoscaling: {min_replicas: 1, max_replicas: 4}
         # urls: [http://127.0.0.1:8001]   # with `backend: external`: servers that already run

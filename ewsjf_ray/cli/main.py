@@ -2,12 +2,25 @@
 
 import typer
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+from ewsjf_ray.cli import bench, calibrate, init, partition, policy, simulate, status, tune
 
-
-@app.callback()
-def _overview() -> None:
-    """Benchmark, simulate, tune and inspect EWSJF scheduling."""
+app = typer.Typer(
+    help="Benchmark, simulate, tune and inspect EWSJF scheduling.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (
+    init.init,
+    status.status,
+    bench.bench,
+    simulate.simulate,
+    calibrate.calibrate,
+    partition.partition,
+    tune.tune,
+):
+    app.command()(command)
+app.add_typer(policy.app, name="policy")
 
 
 def main() -> None:

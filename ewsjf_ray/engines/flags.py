@@ -13,7 +13,7 @@ from ewsjf_ray.config import describe
 from ewsjf_ray.simulation.engine import Flags
 
 # Without a threshold, one long prompt takes every step whole and no short one can join it.
-DEFAULTS = {"max-num-batched-tokens": 2048, "long-prefill-token-threshold": 256}
+DEFAULTS = {"max-num-batched-tokens": 2048, "long-prefill-token-threshold": 512}
 
 _OWN_ADDRESS = "each replica chooses its own address"
 _PLAIN_HTTP = "the Router calls its engines over plain HTTP"

@@ -11,8 +11,8 @@ from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.traffic import Traffic
 
-FULL_CACHE_TOKENS = 256
-"""Decoding over a full KV cache slows a step about as much as prefilling this many tokens."""
+FULL_CACHE_TOKENS = 512
+"""A full KV cache counts as much towards load as this many prompt tokens in prefill."""
 CROWDED = 1.25
 """Times the mean KV in use."""
 NEARLY_FULL_MARGIN = 0.1

@@ -52,7 +52,7 @@ class Admission(Strict):
 
 class Placement(Strict):
     by_length: bool = True
-    patience: Annotated[float, Field(ge=0, le=1e3)] = 2.0
+    patience: Annotated[float, Field(ge=0, le=1e3)] = 6.0
     """How long a long request waits, in its own prefill times, before it may use an engine that
     is kept clear for short ones."""
     prefix_affinity: bool = True

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ewsjf_ray.learning.timings import Summary
-from ewsjf_ray.simulation.engine import Flags
+from ewsjf_ray.simulation.rivals import stock
 from ewsjf_ray.simulation.simulator import Setup, simulate
 from ewsjf_ray.workloads.trace import Trace
 
@@ -17,12 +17,14 @@ LONG_SLO_S = 10.0
 def saturation_rate(trace: Trace, setup: Setup) -> float:
     """100% load: requests a second that plain vLLM finishes when the whole trace is waiting.
 
-    Taken up to the moment when nine tenths are done, as the last ones run on emptying engines.
+    The first and the last tenth are left out, as the engines are then filling or emptying.
     """
     at_once = replace(trace, requests=[row._replace(arrived_at=0.0) for row in trace.requests])
-    plain = Setup(setup.profile, setup.engines, Flags(), ordering=None)
-    finished_at = simulate(at_once, plain).timings.finished_at
-    return 0.9 * len(finished_at) / float(np.quantile(finished_at, 0.9))
+    finished_at = simulate(at_once, stock(setup)).timings.finished_at
+    start, end = np.quantile(finished_at, [0.1, 0.9]).tolist()
+    if end <= start:
+        raise ValueError("the trace has too few requests to measure capacity")
+    return 0.8 * len(finished_at) / (end - start)
 
 
 def meets_slo(summary: Summary) -> bool:
