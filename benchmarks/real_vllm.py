@@ -3,7 +3,7 @@
     scripts/setup-cpu-vllm
     python -m benchmarks.real_vllm --output real_vllm.json
 
-It calibrates a profile, lets the simulator pick each contender's long-prefill threshold, measures
+It calibrates a profile, lets the simulator pick each contender's engine flags, measures
 capacity, and offers all three the same requests at 120% of it, in alternating runs. Beside each
 measurement stands the simulator's prediction. It takes about 20 minutes on two cores.
 """
@@ -15,15 +15,25 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field
-from operator import attrgetter
 from pathlib import Path
-from statistics import mean
 from typing import Annotated, Any
 
 import numpy as np
 import requests as http
 import typer
 
+from benchmarks.cpu_plan import (
+    CONTENDERS,
+    FIGURES,
+    LOAD,
+    PLAIN,
+    StepFlags,
+    at_once,
+    average,
+    best_flags,
+    predict,
+    workload,
+)
 from ewsjf_ray.bench.calibration import calibrate
 from ewsjf_ray.bench.client import Options, replay
 from ewsjf_ray.bench.limits import find_limits
@@ -31,81 +41,26 @@ from ewsjf_ray.bench.report import Report
 from ewsjf_ray.bench.server import discover
 from ewsjf_ray.engines.flags import command_line
 from ewsjf_ray.learning.timings import Summary
-from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profile import Profile
 from ewsjf_ray.simulation.profiles import load_profile, save_profile
-from ewsjf_ray.simulation.simulator import Setup, simulate
-from ewsjf_ray.workloads.generators import mixed
 from ewsjf_ray.workloads.trace import Trace
 from ewsjf_ray.workloads.transforms import at_rate, first
 from tests.harness import Process, cpu_vllm, free_port, loopback_env, serve_run, wait_until
 from tests.harness.processes import HOST
 
-CONTENDERS = ("fcfs", "priority", "ewsjf")
-STEP_TOKENS = 512
-THRESHOLDS = (0, 64, 128, 192, 256, 384)
-LOAD = 1.2
 LIGHT_LOAD = 0.6
-THROUGHPUT_FLOOR = 0.98
-FIGURES = {
-    "short mean": attrgetter("short_ttft.mean"),
-    "short p99": attrgetter("short_ttft.p99"),
-    "mean": attrgetter("ttft.mean"),
-    "longest": attrgetter("ttft.max"),
-    "requests/s": attrgetter("requests_per_s"),
-}
 
-Threshold = Annotated[int | None, typer.Option(help="Default: the best in the simulator.")]
-
-
-def workload(requests: int, seed: int) -> Trace:
-    """The mixed workload, with outputs short enough for a CPU."""
-    outputs = np.random.default_rng([seed, 1]).integers(4, 28, requests, endpoint=True).tolist()
-    rows = zip(mixed(requests, 1, seed).requests, outputs, strict=True)
-    return Trace([row._replace(output_tokens=output) for row, output in rows])
-
-
-def at_once(trace: Trace) -> Trace:
-    return Trace([row._replace(arrived_at=0.0) for row in trace.requests])
-
-
-def predict(trace: Trace, profile: Profile, contender: str, threshold: int) -> Summary:
-    order = "priority" if contender == "priority" else "fcfs"
-    flags = Flags(long_prefill_token_threshold=threshold, scheduling_policy=order)
-    setup = Setup(profile, 1, flags, ordering="ewsjf" if contender == "ewsjf" else None)
-    return simulate(trace, setup).timings.summary()
-
-
-def best_threshold(profile: Profile, contender: str, requests: int) -> int:
-    """The lowest short mean TTFT that keeps throughput, on other requests than the runs use."""
-    traces = [workload(requests, seed) for seed in range(100, 105)]
-    rates = [predict(at_once(trace), profile, "fcfs", 0).requests_per_s for trace in traces]
-    offered = [at_rate(trace, LOAD * rate) for trace, rate in zip(traces, rates, strict=True)]
-    runs = {t: [predict(trace, profile, contender, t) for trace in offered] for t in THRESHOLDS}
-    throughput = {t: average(runs[t], "requests/s") for t in THRESHOLDS}
-    kept = [t for t in THRESHOLDS if throughput[t] >= THROUGHPUT_FLOOR * max(throughput.values())]
-    return min(kept, key=lambda threshold: average(runs[threshold], "short mean"))
-
-
-def average(summaries: list[Summary], figure: str) -> float:
-    return mean(FIGURES[figure](summary) or 0 for summary in summaries)
-
-
-def vllm_args(threshold: int) -> dict[str, Any]:
-    return {
-        "dtype": "float32",  # Many CPUs only emulate bfloat16, at an eighth of the speed.
-        "load-format": "dummy",
-        "hf-overrides": {"num_hidden_layers": 6},
-        "max-num-batched-tokens": STEP_TOKENS,
-        "long-prefill-token-threshold": threshold,
-    }
+FlagsOption = Annotated[
+    tuple[int, int] | None,
+    typer.Option(help="Tokens a step, and long-prefill threshold. Default: the simulator's best."),
+]
 
 
 @contextmanager
-def starting_vllm(engine: dict[str, Any], threshold: int, folder: Path) -> Iterator[Process]:
+def starting_vllm(engine: dict[str, Any], step: StepFlags, folder: Path) -> Iterator[Process]:
     """With no priorities sent, the `priority` policy is FCFS, so one server can stand for both."""
     port = free_port()
-    flags = vllm_args(threshold) | {"scheduling-policy": "priority", "host": HOST, "port": port}
+    flags = step.vllm_args() | {"scheduling-policy": "priority", "host": HOST, "port": port}
     command = [engine["command"][0], engine["model"], *command_line(flags)]
     with Process(command, loopback_env(folder), folder / f"{port}.log") as server:
         server.url = f"http://{HOST}:{port}"
@@ -120,7 +75,7 @@ def ready(server: Process) -> str:
 
 async def calibrated(url: str) -> Profile:
     server = await discover(url)
-    limits, _ = await find_limits(server, Options(), max_num_batched_tokens=STEP_TOKENS)
+    limits, _ = await find_limits(server, Options(), max_num_batched_tokens=PLAIN.tokens)
     fit = await calibrate(server, limits.model_copy(update={"name": "cpu-vllm"}), Options())
     print(f"{fit.profile}\nFits its probes to {fit.mean_error:.1%}, {fit.worst_error:.1%} at worst")
     return fit.profile
@@ -133,7 +88,7 @@ async def measured(trace: Trace, url: str, priority: bool = False) -> Report:
 @dataclass
 class Experiment:
     profile: Profile
-    thresholds: dict[str, int]
+    flags: dict[str, StepFlags]
     urls: dict[str, str]
     output: Path | None
     runs: dict[str, list[Report]] = field(default_factory=lambda: defaultdict(list))
@@ -143,8 +98,7 @@ class Experiment:
         label = f"{contender}, {load}"
         report = asyncio.run(measured(trace, self.urls[contender], contender == "priority"))
         self.runs[label].append(report)
-        threshold = self.thresholds[contender]
-        self.predictions[label] = predict(trace, self.profile, contender, threshold)
+        self.predictions[label] = predict(trace, self.profile, contender, self.flags[contender])
         print(self.row(label, [report]), *report.warnings, *report.errors, sep="\n", flush=True)
         if self.output:
             self.output.write_text(json.dumps(self.as_dict(), indent=2))
@@ -167,7 +121,7 @@ class Experiment:
     def as_dict(self) -> dict[str, Any]:
         return {
             "profile": self.profile.model_dump(),
-            "thresholds": self.thresholds,
+            "flags": self.flags,
             "measured": {label: [r.as_dict() for r in runs] for label, runs in self.runs.items()},
             "predicted": {label: asdict(summary) for label, summary in self.predictions.items()},
         }
@@ -200,36 +154,34 @@ def main(
     runs: Annotated[int, typer.Option(min=1)] = 3,
     seed: int = 0,
     profile: Annotated[str | None, typer.Option(help="Use this one, and do not calibrate.")] = None,
-    fcfs_threshold: Threshold = None,
-    priority_threshold: Threshold = None,
-    ewsjf_threshold: Threshold = None,
+    fcfs: FlagsOption = None,
+    priority: FlagsOption = None,
+    ewsjf: FlagsOption = None,
     output: Path | None = None,
 ) -> None:
     if not (engine := cpu_vllm()):
         raise SystemExit("Run scripts/setup-cpu-vllm first, or set EWSJF_CPU_VLLM to its folder.")
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        servers: dict[int, Process] = {}
-
-        def server(threshold: int) -> Process:
-            if threshold not in servers:
-                servers[threshold] = stack.enter_context(starting_vllm(engine, threshold, folder))
-            return servers[threshold]
-
-        fitted = load_profile(profile) if profile else asyncio.run(calibrated(ready(server(0))))
+        if profile:
+            fitted = load_profile(profile)
+        else:
+            with starting_vllm(engine, PLAIN, folder) as server:
+                fitted = asyncio.run(calibrated(ready(server)))
         save_profile(fitted, folder / "profile.json")
-        given = (fcfs_threshold, priority_threshold, ewsjf_threshold)
-        thresholds = {
-            contender: best_threshold(fitted, contender, requests) if value is None else value
-            for contender, value in zip(CONTENDERS, given, strict=True)
+        given = dict(zip(CONTENDERS, (fcfs, priority, ewsjf), strict=True))
+        flags = {} if all(given.values()) else best_flags(fitted, requests)
+        flags |= {contender: StepFlags(*pair) for contender, pair in given.items() if pair}
+        print(flags, flush=True)
+        rivals = {
+            step: stack.enter_context(starting_vllm(engine, step, folder))
+            for step in {flags["fcfs"], flags["priority"]}
         }
-        print(f"Long-prefill thresholds: {thresholds}", flush=True)
-        rivals = {contender: server(thresholds[contender]) for contender in CONTENDERS[:-1]}
-        engine |= {"vllm_args": vllm_args(thresholds["ewsjf"]), "replicas": 1}
+        engine |= {"vllm_args": flags["ewsjf"].vllm_args(), "replicas": 1}
         engine |= {"profile": str(folder / "profile.json")}
-        app = stack.enter_context(serve_run({"engine": engine}))
-        urls = {contender: ready(rival) for contender, rival in rivals.items()} | {"ewsjf": app.url}
-        compare(Experiment(fitted, thresholds, urls, output), workload(requests, seed), runs)
+        urls = {"ewsjf": stack.enter_context(serve_run({"engine": engine})).url}
+        urls |= {rival: ready(rivals[flags[rival]]) for rival in CONTENDERS[:-1]}
+        compare(Experiment(fitted, flags, urls, output), workload(requests, seed), runs)
 
 
 if __name__ == "__main__":

@@ -107,7 +107,7 @@ async def _count_chunks(server: Server, length: int, options: Options) -> int:
     gaps = np.diff(ticks[before - 1 :])
     if before < 2 or not len(gaps):
         raise ValueError("cannot measure this server's step: give --max-num-batched-tokens")
-    slow = max(2.5 * median(np.diff(ticks[:before])), gaps.max() / 10)
+    slow = max(2.5 * median(np.diff(ticks[:before])), gaps.max() / 4)
     return max(int((gaps > slow).sum()), 1)
 
 

@@ -8,6 +8,7 @@ import typer
 from rich.console import Console
 
 from ewsjf_ray.bench.prompts import PromptForm
+from ewsjf_ray.cli.client import DEFAULT_URL
 from ewsjf_ray.cli.errors import FAILED, clear_errors, tell
 from ewsjf_ray.cli.options import (
     ContextOption,
@@ -29,7 +30,7 @@ LONG_REPLAY_S = 600
 @clear_errors()
 def bench(
     workload: WorkloadArgument = "mixed",
-    url: ServerOption = "http://127.0.0.1:8000",
+    url: ServerOption = DEFAULT_URL,
     requests: RequestsOption = None,
     rate: RateOption = None,
     seed: SeedOption = 0,

@@ -44,6 +44,8 @@ def clear_errors() -> Iterator[None]:
         fail(describe(error), BAD_INPUT)
     except ValueError as error:
         fail(error, BAD_INPUT)
+    except MemoryError:
+        fail("out of memory: ask for fewer requests", BAD_INPUT)
     except BrokenPipeError:
         raise  # Typer ends quietly when the reader of our output has left.
     except (ConnectionError, TimeoutError) as error:

@@ -20,7 +20,7 @@ RateOption = Annotated[
 SeedOption = Annotated[int, typer.Option(min=0, help="Fixes generated lengths and arrivals.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
-ServerOption = Annotated[str, typer.Option(envvar="EWSJF_URL", help="An OpenAI-compatible server.")]
+ServerOption = Annotated[str, typer.Option(help="An OpenAI-compatible server.")]
 ModelOption = Annotated[str | None, typer.Option(help="Default: the first that the server lists.")]
 ContextOption = Annotated[
     int | None, typer.Option(min=128, help="The context length. Default: what the server states.")
