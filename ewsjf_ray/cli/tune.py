@@ -68,6 +68,7 @@ def tune(
 
     # Ray reads these as it is imported.
     os.environ.setdefault("RAY_ENABLE_UV_RUN_RUNTIME_ENV", "0")
+    os.environ.setdefault("RAY_AIR_NEW_OUTPUT", "0")  # Its banner names a temporary folder.
     os.environ.setdefault("TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S", "0")
     from ewsjf_ray.learning.policies import SwapRefused
     from ewsjf_ray.tuning.rounds import tune_application, tune_trace

@@ -20,17 +20,18 @@ def nearest_queue(spans: Sequence[Span], lengths: Lengths) -> NDArray[np.intp]:
     return np.searchsorted(_borders(spans), lengths, side="right")
 
 
-def stray_share(spans: Sequence[Span], lengths: Lengths) -> float:
-    """The part of the lengths that is more than one step away from every queue."""
+def strays(spans: Sequence[Span], lengths: Lengths) -> NDArray[np.bool_]:
+    """The lengths that are more than one step away from every queue. Bubbles take those."""
     if not spans:
-        return 1.0
+        return np.ones(len(lengths), bool)
     low, high, _ = np.array(spans)[nearest_queue(spans, lengths)].T
-    return float(np.mean((lengths < low * (1 - MAX_STEP)) | (lengths > high * (1 + MAX_STEP))))
+    return (lengths < low * (1 - MAX_STEP)) | (lengths > high * (1 + MAX_STEP))
 
 
 def adjust(spans: Sequence[Span], lengths: Lengths) -> list[Span]:
     """A queue moves only on evidence beyond chance, so steady traffic leaves it alone."""
     limits = [0, *_borders(spans), np.iinfo(np.int64).max]
+    lengths = lengths[~strays(spans, lengths)]
     queue_of = nearest_queue(spans, lengths)
     adjusted = []
     for index, span in enumerate(spans):

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from ewsjf_ray.config import LearningSettings
-from ewsjf_ray.learning.adjust import Lengths, adjust, stray_share
+from ewsjf_ray.learning.adjust import Lengths, adjust, strays
 from ewsjf_ray.learning.monitor import Monitor
 from ewsjf_ray.learning.step_times import StepTimes, fit_step_times, typical_engine
 from ewsjf_ray.scheduling.policy import Partitioning
@@ -57,7 +57,7 @@ class StrategicLoop:
         lengths, spans = self._window(settings, now), self._scheduler.spans
         if not self._partitioned or len(lengths) < min(FIRST_PARTITION_AT, settings.window):
             return False
-        if stray_share(spans, lengths) >= SHIFTED_SHARE:
+        if strays(spans, lengths).mean() >= SHIFTED_SHARE:
             # Traffic from before a shift would only bring the old queues back.
             self._shifted_from = arrivals - len(lengths)
             return await self._partition(clock)

@@ -152,7 +152,7 @@ class Policies:
         self._last_number = number
         self.current = self._versions[number] = version
         self._apply(policy)
-        logger.info("Policy version %d is in force (%s). %s", number, source, note)
+        logger.info("Policy version %d is in force (%s).", number, note or source)
         await self._forget_old()
         return version
 

@@ -1,4 +1,4 @@
-"""The routes that read and change the policy, and export the trace. The API checks the keys."""
+"""The routes that read and change the policy, and export the trace. The API guards them."""
 
 import json
 import re
@@ -19,8 +19,6 @@ from ewsjf_ray.router.strategy import Strategy
 from ewsjf_ray.scheduling.policy import Policy, Strict
 from ewsjf_ray.tuning.offload import offload
 from ewsjf_ray.workloads.recording import MEDIA_TYPE
-
-MAX_BODY_BYTES = 64 * 1024
 
 Model = TypeVar("Model", bound=BaseModel)
 Handler = Callable[[Strategy, Request], Awaitable[Response]]
@@ -100,14 +98,9 @@ def _base(request: Request) -> int | None:
 
 
 async def _parse(request: Request, model: type[Model]) -> Model:
-    body = bytearray()
-    async for chunk in request.stream():
-        body += chunk
-        if len(body) > MAX_BODY_BYTES:
-            raise Refusal(Outcome.BODY_TOO_LARGE, f"The limit here is {MAX_BODY_BYTES} bytes.")
     try:
         # Python's parser reads NaN, which lets it be refused by name.
-        fields: Any = json.loads(body)
+        fields: Any = json.loads(await request.body())
     except (ValueError, RecursionError) as error:
         raise Refusal(Outcome.INVALID_REQUEST, f"The body is not JSON: {error}.") from None
     try:

@@ -1,10 +1,11 @@
 """Whether a search's winner deserves to replace the live policy."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ewsjf_ray.learning.policies import SwapRefused
 from ewsjf_ray.learning.reward import Experience, experience
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.replay import Replay
@@ -29,6 +30,25 @@ class Spell(NamedTuple):
 
     live: Experience
     winner: Experience
+
+
+def conclude(
+    trials: Sequence[Trial],
+    space: Space,
+    searched: Replay,
+    spells: Callable[[Policy], list[Spell]],
+    min_gain: float,
+) -> Decision:
+    """Only one trial meets the unseen traffic: choosing among several would be a search."""
+    if stop := next(filter(None, (trial.results.get("stop") for trial in trials)), None):
+        return Decision(stop)
+    nominee = nominate(trials, space, searched)
+    if nominee.winner is None:
+        return nominee
+    try:
+        return decide(nominee.winner, spells(nominee.winner), min_gain)
+    except SwapRefused as refusal:
+        return Decision(str(refusal))
 
 
 def nominate(trials: Sequence[Trial], space: Space, searched: Replay) -> Decision:

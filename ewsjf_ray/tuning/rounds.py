@@ -1,6 +1,6 @@
 """One tuning round: search, check the winner on unseen traffic, and hand it over."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from ewsjf_ray.tuning.edits import with_values
 from ewsjf_ray.tuning.link import Link, only_round
 from ewsjf_ray.tuning.live import LiveTrials
 from ewsjf_ray.tuning.observation import Observation
-from ewsjf_ray.tuning.promotion import Decision, Spell, decide, nominate, replayed_spells
+from ewsjf_ray.tuning.promotion import Decision, conclude, replayed_spells
 from ewsjf_ray.tuning.refit import replay_of
 from ewsjf_ray.tuning.replay import Replay
 from ewsjf_ray.tuning.results import new_round, write_round
@@ -53,11 +53,6 @@ def tune_application(
     return done
 
 
-def space_for(replay: Replay, live: Policy) -> Space:
-    heads = [request.blocks[0] for request in replay.trace.requests if request.blocks]
-    return Space(live, replay.setup.engines, shared_prefixes=len(set(heads)) < len(heads))
-
-
 def _round_on(
     link: Link, app_name: str, seen: Observation, tuning: TuningSettings, seed: int | None
 ) -> Round:
@@ -71,9 +66,9 @@ def _round_on(
     if tuning.mode == "replay":
         trials, decision = _search_replay(replay, seen.policy, tuning, folder, seed)
     else:
-        space = space_for(replay, seen.policy)
+        space = Space(seen.policy, replay)
         trials = search(space, live.evaluate, tuning.trials, 0, folder, seed)
-        decision = _judge(trials, space, replay, live.spells, tuning)
+        decision = conclude(trials, space, replay, live.spells, tuning.min_gain)
 
     if decision.winner:
         try:
@@ -91,33 +86,16 @@ def _search_replay(
     replay: Replay, live: Policy, tuning: TuningSettings, folder: Folder, seed: int | None
 ) -> tuple[list[Trial], Decision]:
     searched, unseen = replay.split()
-    space, evaluate = space_for(replay, live), partial(_replayed, searched, tuning.reward)
+    space, evaluate = Space(live, replay), partial(_replayed, searched, tuning.reward)
     trials = search(space, evaluate, tuning.trials, spare_cpus(tuning.max_cpus), folder, seed)
     if len(replay) < tuning.min_requests:
         return trials, _too_little_data(len(replay), tuning)
-    return trials, _judge(trials, space, searched, partial(replayed_spells, unseen, live), tuning)
+    spells = partial(replayed_spells, unseen, live)
+    return trials, conclude(trials, space, searched, spells, tuning.min_gain)
 
 
 def _replayed(replay: Replay, lambdas: RewardSettings, policy: Policy) -> dict[str, Any]:
     return replay.measure(policy).terms(lambdas)
-
-
-def _judge(
-    trials: Sequence[Trial],
-    space: Space,
-    searched: Replay,
-    spells: Callable[[Policy], list[Spell]],
-    tuning: TuningSettings,
-) -> Decision:
-    if stop := next(filter(None, (trial.results.get("stop") for trial in trials)), None):
-        return Decision(stop)
-    nominee = nominate(trials, space, searched)
-    if nominee.winner is None:
-        return nominee
-    try:
-        return decide(nominee.winner, spells(nominee.winner), tuning.min_gain)
-    except SwapRefused as refusal:
-        return Decision(str(refusal))
 
 
 def _too_little_data(requests: int, tuning: TuningSettings) -> Decision:

@@ -36,7 +36,7 @@ class Trial(NamedTuple):
 
 def searcher(space: Space, first: list[dict[str, float]], seed: int | None) -> HyperOptSearch:
     return HyperOptSearch(
-        space.domains(),
+        HyperOptSearch.convert_search_space(space.domains()),
         metric="reward",
         mode="max",
         points_to_evaluate=first,
@@ -87,6 +87,8 @@ def search(
     # Tune never removes its local copy, which would fill the disk round by round.
     for staging in progress.staging:
         shutil.rmtree(staging, ignore_errors=True)
+        with suppress(OSError):
+            staging.parent.rmdir()
     if len(progress.done) + progress.failed < trials and not progress.stopped:
         raise KeyboardInterrupt  # Tune swallows it, and returns what it has.
     return [Trial(space.policy(point), results) for point, results in progress.in_order()]

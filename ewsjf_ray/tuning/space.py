@@ -8,6 +8,7 @@ from ray import tune
 
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.edits import with_values
+from ewsjf_ray.tuning.replay import Replay
 
 
 class Range(NamedTuple):
@@ -46,8 +47,11 @@ class Space:
     """A lever's switch is the operator's. Numbers that cannot matter here are left as they are,
     since the search would only scramble them."""
 
-    def __init__(self, live: Policy, engines: int, shared_prefixes: bool) -> None:
+    def __init__(self, live: Policy, replay: Replay) -> None:
         self.live = live
+        engines = replay.setup.engines
+        heads = [request.blocks[0] for request in replay.trace.requests if request.blocks]
+        shared_prefixes = len(set(heads)) < len(heads)
         matters = {
             "admission.long_share": live.admission.lane,
             "admission.kv_headroom": live.admission.lane,

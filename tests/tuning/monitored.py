@@ -4,6 +4,7 @@ from unittest.mock import patch
 
 from ewsjf_ray.config import Settings
 from ewsjf_ray.learning.monitor import Monitor
+from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.scheduler import Scheduler
 from ewsjf_ray.simulation import simulator
 from ewsjf_ray.simulation.engine import Flags
@@ -11,6 +12,8 @@ from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.tuning.observation import Observation
 
 FLAGS = Flags(long_prefill_token_threshold=256)
+POOR = Policy(partitioning={"max_queues": 1}, admission={"short_tokens": 1, "prefill_steps": 0.1})
+"""One prefill at a time, in order of arrival."""
 
 
 def observe(trace, setup, swap=None):

@@ -1,0 +1,90 @@
+import json
+
+import numpy as np
+import pytest
+
+from ewsjf_ray.learning import monitor as monitor_module
+from ewsjf_ray.learning.monitor import Monitor
+from ewsjf_ray.scheduling.leases import Capacity
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.scheduling.request import Request
+from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.workloads.readers import read_trace
+
+
+def serve(monitor, request, output_tokens=5, first_token=True):
+    scheduler, now = Scheduler(Policy()), request.arrived_at
+    scheduler.add_engine("engine", Capacity(kv_tokens=100_000))
+    scheduler.submit(request, now)
+    monitor.arrived(request)
+    monitor.admitted(*scheduler.dispatch(now + 0.25))
+    if first_token and request.streamed:
+        monitor.first_token(request, now + 0.5)
+    monitor.ended(request, now + 1, output_tokens)
+
+
+@pytest.mark.parametrize("served", [3, 8, 21])
+@pytest.mark.parametrize("resized", [2, 8, 50])
+def test_the_history_is_bounded_and_in_order(served, resized):
+    monitor = Monitor(8)
+    for number in range(served):
+        serve(monitor, Request(number, number + 1))
+    monitor.resize(resized)
+    serve(monitor, Request(served, served + 1))
+    kept = min(min(served, 8) + 1, resized)
+    assert monitor.latest(100)["prompt_tokens"].tolist() == list(range(1, served + 2))[-kept:]
+
+
+def test_a_request_that_outlives_its_row_does_not_write_over_another():
+    monitor, slow = Monitor(2), Request(0, 999)
+    monitor.arrived(slow)
+    monitor.arrived(slow)
+    assert monitor.arrivals == 1
+    serve(monitor, Request(1, 10))
+    serve(monitor, Request(2, 20))
+    monitor.ended(slow, 50, 777)
+    assert monitor.latest(2)["output_tokens"].tolist() == [5, 5]
+
+
+def test_waiting_requests_count_as_demand_and_refused_ones_do_not():
+    monitor = Monitor(10)
+    serve(monitor, Request(0, 100), output_tokens=40)
+    serve(monitor, Request(1, 9_999), output_tokens=None, first_token=False)
+    serve(monitor, Request(2, 9_999, streamed=False), output_tokens=None)
+    serve(monitor, Request(3, 200), output_tokens=None)
+    monitor.arrived(Request(4, 3_000))
+    sample = monitor.sample(10, now=64)
+    assert [r[:3] for r in sample.offered_trace().requests] == [
+        (0, 100, 40),
+        (3, 200, 40),
+        (4, 3_000, 40),
+    ]
+    assert sample.timings().ttft.tolist() == [0.5, 0.5, 60]
+
+
+def test_the_export_keeps_shared_prefixes_but_no_hash(tmp_path):
+    monitor = Monitor(10)
+    serve(monitor, Request(100, 300, blocks=(2**64 - 1, -5), block_tokens=64))
+    serve(monitor, Request(102, 400, streamed=False, blocks=(2**64 - 1, 9), block_tokens=64))
+    serve(monitor, Request(103, 500), output_tokens=None)
+    exported = monitor.sample(10, now=200).export()
+    (tmp_path / "trace.jsonl").write_bytes(exported)
+    trace = read_trace(tmp_path / "trace.jsonl").trace
+    assert list(trace.requests) == [(0, 300, 5, (0, 1)), (2, 400, 5, (0, 2))]
+    assert trace.block_tokens == 64
+    assert [json.loads(line)["ttft_s"] for line in exported.splitlines()[1:]] == [0.5, None]
+
+
+def test_prefix_ids_are_bounded_in_bytes(monkeypatch):
+    monkeypatch.setattr(monitor_module, "MAX_BLOCK_BYTES", 8 * 25)
+    monitor = Monitor(100)
+    for number in range(5):
+        serve(monitor, Request(number, 2_000, blocks=tuple(range(10))))
+    requests = monitor.sample(100, now=9).offered_trace().requests
+    assert [len(request.blocks) for request in requests] == [0, 0, 0, 10, 10]
+
+
+def test_an_empty_history_exports_only_its_header():
+    sample = Monitor(4).sample(4, now=0)
+    assert len(sample.export().splitlines()) == 1
+    assert np.size(sample.timings().ttft) == 0
