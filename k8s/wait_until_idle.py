@@ -15,7 +15,7 @@ QUIET_CHECKS = 5
 
 
 def is_busy(url: str) -> bool:
-    headers = {"Authorization": f"Bearer {os.environ.get('EWSJF_API_KEY', '')}"}
+    headers = {"Authorization": f"Bearer {os.environ.get('EWSJF_API_KEY', '').strip()}"}
     request = Request(f"{url}/ewsjf/status", headers=headers)
     try:
         with build_opener(ProxyHandler({})).open(request, timeout=10) as reply:

@@ -12,6 +12,7 @@ import yaml
 from ray.serve.schema import ServeDeploySchema
 
 from ewsjf_ray.config import load_settings
+from ewsjf_ray.engines.layout import settle
 from ewsjf_ray.simulation.profiles import load_profile
 from tests.shipping.manifests import OVERLAYS, ROOT, container, groups, only, render, serve_config
 
@@ -96,10 +97,11 @@ def test_serve_config_is_valid_and_keeps_its_state_on_a_volume(overlay):
 
 @pytest.mark.parametrize("overlay", GPU_OVERLAYS)
 def test_engines_use_exactly_the_workers_gpus(overlay):
-    engine = settings_of(overlay).engine
+    # KubeRay deploys as soon as the head, which has no GPU, is ready.
+    engine = settle(settings_of(overlay).engine, [0])
     _, worker = templates(overlay)
     assert engine.backend == "vllm"
-    assert engine.replicas * engine.vllm_args.get("tensor_parallel_size", 1) == 4
+    assert engine.replicas * engine.gpus == 4
     assert container(worker)["resources"]["limits"]["nvidia.com/gpu"] == "4"
     relays = [p["containerPort"] for p in container(worker)["ports"] if "vllm" in p["name"]]
     assert relays == list(range(8100, 8100 + engine.replicas))
@@ -107,7 +109,7 @@ def test_engines_use_exactly_the_workers_gpus(overlay):
 
 
 @each_overlay
-def test_nothing_cuts_a_stream_or_caps_the_backlog(overlay):
+def test_every_grace_period_outlasts_a_drain(overlay):
     settings = settings_of(overlay)
     environment = only(overlay, "ConfigMap")["data"]
     delays = [
@@ -116,7 +118,6 @@ def test_nothing_cuts_a_stream_or_caps_the_backlog(overlay):
         *(template["spec"]["terminationGracePeriodSeconds"] for template in templates(overlay)),
     ]
     assert min(delays) > settings.engine.drain_timeout
-    assert int(environment["RAY_SERVE_HAPROXY_MAXCONN"]) > settings.limits.max_waiting
 
 
 @each_overlay

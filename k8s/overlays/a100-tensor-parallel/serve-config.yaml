@@ -9,6 +9,7 @@ spec:
     applications:
       - name: ewsjf
         import_path: ewsjf_ray.app:build
+        route_prefix: /
         args:
           engine:
             # Not `auto`: KubeRay deploys before the worker has brought its GPUs.
@@ -17,7 +18,7 @@ spec:
             model: meta-llama/Llama-2-13b-chat-hf
             profile: llama2-13b-a100-tp4
             vllm_args:
-              tensor_parallel_size: 4
+              tensor-parallel-size: 4
           tuning:
             every: 10m
           state_dir: /var/lib/ewsjf

@@ -9,6 +9,7 @@ spec:
     applications:
       - name: ewsjf
         import_path: ewsjf_ray.app:build
+        route_prefix: /
         args:
           engine:
             # Not `auto`: KubeRay deploys before the worker has brought its GPUs.

@@ -9,6 +9,7 @@ spec:
     applications:
       - name: ewsjf
         import_path: ewsjf_ray.app:build
+        route_prefix: /
         args:
           engine:
             backend: simulated

@@ -1,0 +1,1 @@
+"""What is shipped: the wheel, the manifests, the dashboards and the page."""

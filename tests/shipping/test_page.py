@@ -1,0 +1,90 @@
+"""The live page in headless Chromium, behind a key and under a route prefix."""
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.harness import wait_until
+from tests.shipping.manifests import tool
+
+KEY = "a key: with a colon"
+MARKUP = "<img src=x onerror=\"document.title='run'\"><b>bold</b>"
+OFF_THE_NETWORK = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = tool("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=OFF_THE_NETWORK)
+
+
+@pytest.fixture(scope="module")
+def app(browser, ray_cluster):
+    with ray_cluster.serve({}, route_prefix="/team/llm", env={"EWSJF_API_KEY": KEY}) as app:
+        yield app
+
+
+@pytest.fixture
+def page(browser):
+    with browser.new_context(http_credentials={"username": "", "password": KEY}) as context:
+        yield context.new_page()
+
+
+def test_the_page_needs_the_key_and_a_browsers_password_opens_nothing_else(app):
+    refused = app.get("/ewsjf/ui", headers={})
+    assert refused.status_code == 401
+    assert refused.headers["www-authenticate"].startswith("Basic")
+    assert app.get("/ewsjf/ui", headers={}, auth=("", "wrong")).status_code == 401
+    assert app.get("/ewsjf/ui", headers={}, auth=("anyone", KEY)).ok
+    assert app.post("/v1/completions", headers={}, auth=("", KEY), json={}).status_code == 401
+
+
+def test_follows_traffic_and_loads_nothing_but_the_status(app, page):
+    urls, errors = set(), []
+    page.on("request", lambda request: urls.add(request.url))
+    page.on("console", lambda message: errors.append(message.text))
+    page.on("pageerror", errors.append)
+    page.goto(f"{app.url}/ewsjf/ui")
+    expect(page.locator("#connection")).to_have_text("Live")
+    expect(page.locator("#lengths rect.requests")).to_have_count(0)
+
+    for words in (40, 3000):
+        app.post("/v1/completions", json={"prompt": "word " * words, "stream": True})
+    expect(page.locator("#outcomes")).to_contain_text("2 completed")
+    expect(page.locator("#lengths rect.requests")).to_have_count(2)
+    expect(page.locator("#lengths rect.band")).to_have_count(2)
+    expect(page.locator("#figures .short")).to_contain_text("ms")
+    expect(page.locator("#engines")).to_contain_text(app.engine_ids().pop())
+    expect(page.locator("#policies")).to_contain_text("settings")
+    wait_until(lambda: page.locator("#ttft polyline.long").get_attribute("points"))
+    assert urls == {f"{app.url}/ewsjf/ui", f"{app.url}/ewsjf/status"}
+    assert errors == []
+
+
+def test_markup_in_the_status_stays_text(app, page):
+    status = app.status()
+    status["backend_models"] = [MARKUP]
+    status["engines"][0]["id"] = MARKUP
+    status["tuning"]["history"][0]["note"] = MARKUP
+    status["tuning"]["last_round"] = {"at": 0, "promoted": False, "reason": MARKUP}
+    page.route("**/status", lambda route: route.fulfill(json=status))
+    page.goto(f"{app.url}/ewsjf/ui")
+    for place in ("#subject", "#engines", "#policies", "#last-round"):
+        expect(page.locator(place)).to_contain_text(MARKUP)
+    expect(page.locator("img, b")).to_have_count(0)
+
+
+def test_says_when_the_router_is_gone_and_recovers(app, page):
+    page.goto(f"{app.url}/ewsjf/ui")
+    page.route("**/status", lambda route: route.fulfill(status=503))
+    expect(page.locator("#connection")).to_contain_text("HTTP 503")
+    page.unroute("**/status")
+    expect(page.locator("#connection")).to_have_text("Live")
