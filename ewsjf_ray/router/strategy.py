@@ -163,9 +163,11 @@ class TunerCalls:
         self, policy: Policy, note: str, base: int, seconds: float, trial: bool
     ) -> int | SwapRefused:
         """Puts a policy on probation for `seconds`, if version `base` is still in force."""
+        checked = Policy.model_validate(policy.model_dump())
+        begin = self.strategy.probation.begin(checked, note, base, seconds, trial=trial)
         try:
-            checked = Policy.model_validate(policy.model_dump())
-            return await self.strategy.probation.begin(checked, note, base, seconds, trial=trial)
+            # A tuner that dies during this call must not leave its policy unwatched.
+            return await asyncio.shield(begin)
         except SwapRefused as refusal:
             return refusal
 

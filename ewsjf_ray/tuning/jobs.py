@@ -10,6 +10,7 @@ import ray
 from ray.job_submission import JobDetails, JobStatus, JobSubmissionClient
 
 from ewsjf_ray.config import ADMIN_KEY_ENV, API_KEY_ENV, Settings
+from ewsjf_ray.engines.fleet import EXTERNAL_KEY_ENV
 
 OWN_INTERPRETER = {"pip", "uv", "conda", "py_executable", "image_uri"}
 """Runtime environments that bring their own `python`."""
@@ -27,20 +28,20 @@ class Jobs:
         """The new job's id, or None while the last one still runs."""
         client = JobSubmissionClient(self._address)
         ours = self._ours(client)
-        running = [job for job in ours if not job.status.is_terminal()]
-        for job in running:
+        running = {name: job for name, job in ours.items() if not job.status.is_terminal()}
+        for name, job in running.items():
             if time.time() - (job.start_time or 0) / 1000 > longest_round_s(settings):
-                client.stop_job(job.submission_id)
+                client.stop_job(name)
         if running:
             return None
-        for job in ours[: max(len(ours) + 1 - settings.tuning.keep_rounds, 0)]:
-            client.delete_job(job.submission_id)
+        for name in list(ours)[: max(len(ours) + 1 - settings.tuning.keep_rounds, 0)]:
+            client.delete_job(name)
 
         python = "python" if OWN_INTERPRETER & self._runtime_env.keys() else sys.executable
-        name = re.sub(r"[^\w-]", "-", self._app_name, flags=re.ASCII)
+        prefix = re.sub(r"[^\w-]", "-", self._app_name, flags=re.ASCII)
         return client.submit_job(
             entrypoint=shlex.join([python, "-m", "ewsjf_ray.cli.tune", f"--app={self._app_name}"]),
-            submission_id=f"{name}-tune-{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}",
+            submission_id=f"{prefix}-tune-{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}",
             runtime_env=self._job_env(settings),
             metadata={"ewsjf_app": self._app_name},
         )
@@ -48,19 +49,18 @@ class Jobs:
     def status(self, submission_id: str) -> JobStatus:
         return JobSubmissionClient(self._address).get_job_status(submission_id)
 
-    def _ours(self, client: JobSubmissionClient) -> list[JobDetails]:
-        """Oldest first."""
-        jobs = [
-            job
-            for job in client.list_jobs()
+    def _ours(self, client: JobSubmissionClient) -> dict[str, JobDetails]:
+        """By id, oldest first."""
+        return {
+            job.submission_id: job
+            for job in sorted(client.list_jobs(), key=lambda job: job.start_time or 0)
             if job.submission_id and (job.metadata or {}).get("ewsjf_app") == self._app_name
-        ]
-        return sorted(jobs, key=lambda job: job.start_time or 0)
+        }
 
     def _job_env(self, settings: Settings) -> dict[str, Any]:
         """The Router's own, so that the job finds the same code. The dashboard would show keys."""
-        keys = {API_KEY_ENV, ADMIN_KEY_ENV, "EWSJF_ENGINE_KEY"}
-        keys.update(key.env for key in settings.access.keys)
+        keys = {API_KEY_ENV, ADMIN_KEY_ENV, EXTERNAL_KEY_ENV}
+        keys.update(key.env for key in settings.access.keys if key.env)
         variables = self._runtime_env.get("env_vars", {})
         kept = {name: value for name, value in variables.items() if name not in keys}
         return self._runtime_env | {"env_vars": kept}

@@ -122,6 +122,8 @@ class Probation:
             return
         term.checked_at, term.checked_arrivals = now, arrivals
         seen = self._observe(arrivals - term.arrivals_at_start + REQUESTS_BEFORE)
+        if len(seen.sample.rows) < arrivals - term.arrivals_at_start:
+            return  # A replay that missed the start would miss the backlog that it left.
         verdict: Verdict = await self._offload(
             judge, seen, term.previous, term.started_at, term.bias
         )

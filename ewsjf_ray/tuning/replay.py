@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ewsjf_ray.config import RewardSettings
 from ewsjf_ray.learning.reward import Measures, experience, measure
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.fitting import COEFFICIENTS
@@ -29,6 +30,9 @@ class Replay:
         result = self.run(policy)
         met = experience(result.timings, self.setup.profile.prefill_cost())
         return measure(met, result.spans, np.asarray(result.lengths))
+
+    def terms(self, lambdas: RewardSettings, policy: Policy) -> dict[str, float]:
+        return self.measure(policy).terms(lambdas)
 
     def saturated_rate(self, policy: Policy) -> float:
         """Requests started each second when all wait at once. Traffic below saturation cannot

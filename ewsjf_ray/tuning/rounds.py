@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from ewsjf_ray.config import RewardSettings, TuningSettings
+from ewsjf_ray.config import TuningSettings
 from ewsjf_ray.learning.policies import SwapRefused
 from ewsjf_ray.learning.state_dir import Folder
 from ewsjf_ray.scheduling.policy import Policy
@@ -86,16 +86,12 @@ def _search_replay(
     replay: Replay, live: Policy, tuning: TuningSettings, folder: Folder, seed: int | None
 ) -> tuple[list[Trial], Decision]:
     searched, unseen = replay.split()
-    space, evaluate = Space(live, replay), partial(_replayed, searched, tuning.reward)
+    space, evaluate = Space(live, replay), partial(searched.terms, tuning.reward)
     trials = search(space, evaluate, tuning.trials, spare_cpus(tuning.max_cpus), folder, seed)
     if len(replay) < tuning.min_requests:
         return trials, _too_little_data(len(replay), tuning)
     spells = partial(replayed_spells, unseen, live)
     return trials, conclude(trials, space, searched, spells, tuning.min_gain)
-
-
-def _replayed(replay: Replay, lambdas: RewardSettings, policy: Policy) -> dict[str, Any]:
-    return replay.measure(policy).terms(lambdas)
 
 
 def _too_little_data(requests: int, tuning: TuningSettings) -> Decision:

@@ -11,7 +11,7 @@ from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.tuning.observation import Observation
 
-FLAGS = Flags(long_prefill_token_threshold=256)
+FLAGS = Flags(long_prefill_token_threshold=512)
 POOR = Policy(partitioning={"max_queues": 1}, admission={"short_tokens": 1, "prefill_steps": 0.1})
 """One prefill at a time, in order of arrival."""
 
