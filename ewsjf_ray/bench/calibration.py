@@ -24,7 +24,11 @@ class Probe(NamedTuple):
     output_tokens: int
 
 
+WARM_UP = Probe(4, 512, 8)
+TINY = Probe(1, 1, 16)
+"""Its first token takes one step, as each later one does, plus the delay of network and API."""
 PROBES = (
+    TINY,
     *(Probe(1, length, 1) for length in (256, 512, 1024, 2048, 4096)),
     *(Probe(requests, 128, 32) for requests in (1, 4, 16, 48)),
     Probe(1, 3072, 32),
@@ -41,16 +45,20 @@ async def calibrate(
 ) -> Fit:
     """`limits` gives all but the coefficients. The server must be otherwise idle."""
     probes = [_shrunk(probe, limits) for probe in PROBES]
-    await _time(server, probes[-1], options)  # The first calls compile and allocate.
+    await _time(server, _shrunk(WARM_UP, limits), options)  # The first calls compile and allocate.
     measured: list[list[tuple[float, float]]] = [[] for _ in probes]
     for _ in range(rounds):
         for probe, times in zip(probes, measured, strict=True):
             times.append(await _time(server, probe, options))
             on_probe()
+    spans = np.median(measured, axis=1)
+    first_token_s, decode_s = spans[PROBES.index(TINY)]
+    delay = first_token_s - decode_s / (TINY.output_tokens - 1)
+    spans[:, 0] -= np.clip(delay, 0, spans[:, 0] / 2)
     samples = [
         Sample(seconds, *work)
-        for probe, times in zip(probes, measured, strict=True)
-        for seconds, work in zip(np.median(times, axis=0), _work(probe, limits), strict=True)
+        for probe, times in zip(probes, spans, strict=True)
+        for seconds, work in zip(times, _work(probe, limits), strict=True)
         if work.any()
     ]
     return fit_profile(samples, limits)

@@ -107,7 +107,9 @@ async def _count_chunks(server: Server, length: int, options: Options) -> int:
     gaps = np.diff(ticks[before - 1 :])
     if before < 2 or not len(gaps):
         raise ValueError("cannot measure this server's step: give --max-num-batched-tokens")
-    slow = max(2.5 * median(np.diff(ticks[:before])), gaps.max() / 4)
+    # Most of the time goes on chunks, so the gap that spans its midpoint is a typical one.
+    chunk_s = np.quantile(gaps, 0.5, weights=gaps, method="inverted_cdf")
+    slow = max(2 * median(np.diff(ticks[:before])), chunk_s / 3)
     return max(int((gaps > slow).sum()), 1)
 
 
