@@ -102,7 +102,7 @@ def simulate(
         print(json.dumps({**head, "results": results, "notes": notes}, indent=2))
     else:
         described = {name: rivals.describe_flags(setup) for name, setup in setups.items()}
-        Console().print(comparison.table(summaries, described), "", plain(CAVEAT, "dim"))
+        Console().print(comparison.table(summaries, described), plain(f"\n{CAVEAT}", "dim"))
     if plot := plot or (Path("compare.png") if compare and not as_json else None):
         title = f"Simulated: {Path(workload).name} on {engines} x {model.name}"
         comparison.plot(runs, title, plot.expanduser())

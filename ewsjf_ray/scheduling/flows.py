@@ -21,6 +21,8 @@ class Flow:
     served: float = 0.0
     """Tokens over weight. The backlogged flow with the least goes next."""
     guard_balance: float = 0.0
+    passed_tokens: int = 0
+    """KV taken by short requests in the lane since this flow's last long admission."""
 
 
 class Flows:
@@ -57,7 +59,9 @@ class Flows:
             self._backlogged[flow] = None
         self._flow_of[request] = flow
         flow.by_age.add(request)
-        self._sort_in(flow, request, now)
+        flow.ordering.add(request, now)
+        if request.length <= self._short_tokens:
+            flow.short.add(request)
 
     def remove(self, request: Request, now: float) -> None:
         flow = self._flow_of.pop(request)
@@ -67,7 +71,7 @@ class Flows:
             flow.short.remove(request)
         if flow.by_age.head is None:
             del self._backlogged[flow]
-            flow.guard_balance = 0.0
+            flow.guard_balance, flow.passed_tokens = 0.0, 0
 
     def charge(self, request: Request, prompt_tokens: float, output_tokens: float) -> None:
         if flow := self._flows.get((request.priority, request.tenant)):
@@ -81,13 +85,22 @@ class Flows:
         for (_, tenant), flow in self._flows.items():
             flow.weight = weights.get(tenant, 1.0)
 
-    def reorder(self, short_tokens: int, now: float) -> None:
+    def reorder(self, now: float) -> None:
         """Sorts every waiting request into a fresh ordering. Ages are kept."""
-        self._short_tokens = short_tokens
         for flow in self._flows.values():
-            flow.ordering, flow.short = self._new_ordering(), Line()
+            flow.ordering = self._new_ordering()
             for request in flow.by_age:
-                self._sort_in(flow, request, now)
+                flow.ordering.add(request, now)
+
+    def set_short_tokens(self, short_tokens: int) -> None:
+        if short_tokens == self._short_tokens:
+            return
+        self._short_tokens = short_tokens
+        for flow in self._backlogged:
+            flow.short = Line()
+            for request in flow.by_age:
+                if request.length <= short_tokens:
+                    flow.short.add(request)
 
     def forget_idle(self) -> None:
         """Keeps only flows that wait or owe, as a gateway may name any number of tenants."""
@@ -97,8 +110,3 @@ class Flows:
             if flow in self._backlogged
             or (self._backlogged and flow.served > self._level[flow.priority])
         }
-
-    def _sort_in(self, flow: Flow, request: Request, now: float) -> None:
-        flow.ordering.add(request, now)
-        if request.length <= self._short_tokens:
-            flow.short.add(request)

@@ -21,18 +21,21 @@ class Line:
         self.head: Request | None = None
 
     def add(self, request: Request) -> None:
-        self._entries.add((self._key(request), request.serial, request))
-        self.head = self._entries[0][2]
+        self._entries.add(self._entry(request))
+        self.head = self._entries[0][-1]
 
     def remove(self, request: Request) -> None:
         if request is self.head:
             self._entries.pop(0)
-            self.head = self._entries[0][2] if self._entries else None
+            self.head = self._entries[0][-1] if self._entries else None
         else:
-            self._entries.remove((self._key(request), request.serial, request))
+            self._entries.remove(self._entry(request))
+
+    def _entry(self, request: Request) -> tuple[float, float, int, Request]:
+        return self._key(request), request.arrived_at, request.serial, request
 
     def __len__(self) -> int:
         return len(self._entries)
 
     def __iter__(self) -> Iterator[Request]:
-        return (entry[2] for entry in self._entries)
+        return (entry[-1] for entry in self._entries)

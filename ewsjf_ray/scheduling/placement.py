@@ -16,12 +16,14 @@ FULL_CACHE_TOKENS = 512
 CROWDED = 1.25
 """Times the mean KV in use."""
 NEARLY_FULL_MARGIN = 0.1
+HUGE_SHARE = 0.25
 
 
 class Spot(NamedTuple):
     engine: EngineLoad
     length: int
     """Prompt tokens that this engine has not cached."""
+    output_tokens: int
 
 
 class Placer:
@@ -45,10 +47,16 @@ class Placer:
         self.opens_at = inf
         """When time alone will open an engine that turned a request away in this round."""
 
+    @property
+    def step_tokens(self) -> int:
+        """What all the engines together prefill in one step."""
+        return sum(engine.capacity.max_num_batched_tokens for engine in self._engines)
+
     def place(self, request: Request, leave_room_for: Request | None = None) -> Spot | None:
         """The least loaded engine with room, where cached tokens count against load."""
         rules, now = self._admission, self._now
-        kv_tokens = self._kv_tokens(request)
+        output_tokens = self._traffic.output_tokens_held(request)
+        kv_tokens = request.prompt_tokens + output_tokens
         best, best_load, shortest = None, inf, request.prompt_tokens
         for engine in self._candidates(request):
             length = request.prompt_tokens - engine.prefixes.cached_tokens(request)
@@ -64,7 +72,7 @@ class Placer:
                 continue
             load = self._load(engine, short) - self._affinity(engine, request, length)
             if load < best_load:
-                best, best_load = Spot(engine, length), load
+                best, best_load = Spot(engine, length, output_tokens), load
         if best and shortest < best.length and self._can_wait_for_cache(best.engine):
             return None
         return best
@@ -78,9 +86,17 @@ class Placer:
         return request.prompt_tokens + self._traffic.output_tokens_held(request)
 
     def _leaves_room(self, engine: EngineLoad, request: Request, winner: Request) -> bool:
-        kv_tokens = self._kv_tokens(request) + self._kv_tokens(winner)
+        """Room for a huge winner is slow to come, so only the emptiest engine saves up for it."""
+        winners_tokens, capacity = self._kv_tokens(winner), engine.capacity
+        share = max(winners_tokens / capacity.kv_tokens, winner.sequences / capacity.max_num_seqs)
+        if share > HUGE_SHARE:
+            emptiest = min(self._candidates(winner), key=lambda other: other.kv_tokens)
+            if engine is not emptiest:
+                return True
+        kv_tokens = self._kv_tokens(request) + winners_tokens
         sequences = request.sequences + winner.sequences
-        return has_memory(engine, kv_tokens, sequences, self._admission.kv_headroom, self._now)
+        headroom = self._admission.kv_headroom
+        return has_memory(engine, kv_tokens, sequences, headroom, self._now)
 
     def _express_engines(self) -> Sequence[EngineLoad]:
         """As many as short requests would keep busy, and never all."""

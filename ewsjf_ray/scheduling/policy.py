@@ -33,7 +33,7 @@ class Partitioning(Strict):
     split_ratio: Annotated[float, Field(gt=1, le=1e3)] = 2.0
     """Eq. 2's alpha: a gap this many times the mean gap splits a cluster."""
     max_queues: Annotated[int, Field(ge=1, le=256)] = 32
-    bubble_width: Annotated[int, Field(ge=2)] = 256
+    bubble_width: Annotated[int, Field(ge=2, le=10**9)] = 256
     empty_seconds: Annotated[float, Field(gt=0)] = 120.0
     """A queue that stays empty this long is removed."""
 
@@ -41,7 +41,7 @@ class Partitioning(Strict):
 class Admission(Strict):
     prefill_steps: Annotated[float, Field(ge=0.1, le=16)] = 1.0
     """Prompt tokens that one engine may have in prefill, in units of its step budget."""
-    short_tokens: Annotated[int, Field(ge=1)] = 512
+    short_tokens: Annotated[int, Field(ge=1, le=10**9)] = 512
     """A request with at most this many uncached prompt tokens is short."""
     lane: bool = True
     long_share: Annotated[float, Field(gt=0, le=1)] = 0.75

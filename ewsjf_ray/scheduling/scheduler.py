@@ -8,12 +8,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from math import inf
 
 from ewsjf_ray.scheduling.baselines import BASELINES
+from ewsjf_ray.scheduling.batch import Round
 from ewsjf_ray.scheduling.cost import PrefillCost
-from ewsjf_ray.scheduling.flows import Flow, Flows
+from ewsjf_ray.scheduling.flows import Flows
 from ewsjf_ray.scheduling.guard import Guard
 from ewsjf_ray.scheduling.leases import Capacity, EngineLoad, Lease
 from ewsjf_ray.scheduling.ordering import Ewsjf, Ordering
-from ewsjf_ray.scheduling.placement import Placer, Spot
+from ewsjf_ray.scheduling.placement import Placer
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.queues import QueueSet, Span
 from ewsjf_ray.scheduling.request import Request
@@ -36,7 +37,6 @@ class Scheduler:
         self._traffic = Traffic()
         self._serial = 0
         self._tidy_at = -inf
-        self._passed_tokens = 0
         self._adopt(policy)
 
     # Requests
@@ -82,92 +82,21 @@ class Scheduler:
             self._tidy_at = now + TIDY_EVERY_S
             self._queues.remove_empty(now)
             self._flows.forget_idle()
-        engines = [engine for engine in self.engines.values() if not engine.draining]
-        if not self._flows or not engines:
-            return []
         for lease in self._unobserved_prefills():
             if lease.prefill_ends_at <= now:
                 lease.engine.end_prefill(lease)
+        engines = [engine for engine in self.engines.values() if not engine.draining]
+        if not self._flows or not engines:
+            return []
 
-        placer = Placer(engines, self._in_force, self._traffic, self.cost, now)
-        leases: list[Lease] = []
-        while self._flows:
-            if winner := self._fill_batch(placer, now, leases):
-                self._pass_in_lane(winner, placer, now, leases)
-                ends = (lease.prefill_ends_at for lease in self._unobserved_prefills())
-                self.wake_at = min(placer.opens_at, min(ends, default=inf))
-                break
+        policy = self._in_force
+        guard = self.guard if self._ordering == "ewsjf" else None
+        placer = Placer(engines, policy, self._traffic, self.cost, now)
+        leases = Round(self._flows, placer, policy.admission, guard, self.cost, now).run()
+        if self._flows:
+            ends = (lease.prefill_ends_at for lease in self._unobserved_prefills())
+            self.wake_at = min(placer.opens_at, min(ends, default=inf))
         return leases
-
-    def _fill_batch(self, placer: Placer, now: float, leases: list[Lease]) -> Request | None:
-        """Admits one batch. Returns the request that found no room, if one did."""
-        flows = self._flows.in_turn()
-        flow = flows[0]
-        self._flows.begin_turn(flow)
-        promoted = self._guards_turn(flow, now)
-        # A batch of one gives the next turn to whoever is then owed it.
-        greedy = flow.ordering.greedy and not promoted and len(flows) == 1
-        for line in [flow.by_age] if promoted else flow.ordering.next_batch(now, self.cost):
-            while request := line.head:
-                spot = placer.place(request)
-                if spot is None:
-                    return request
-                leases.append(self._admit(flow, request, spot, now, promoted=promoted))
-                if not leases[-1].short:
-                    self._passed_tokens = 0
-                if not greedy or self._guards_turn(flow, now):
-                    return None
-        return None
-
-    def _pass_in_lane(
-        self, winner: Request, placer: Placer, now: float, leases: list[Lease]
-    ) -> None:
-        """Short requests pass a long winner that waits for room.
-
-        After an allowance they must leave it that room, or a stream of them would starve it.
-        """
-        rules = self._in_force.admission
-        if not rules.lane or winner.length <= rules.short_tokens:
-            return
-        step_tokens = sum(e.capacity.max_num_batched_tokens for e in self.engines.values())
-        allowance = winner.length + step_tokens
-        first, *_ = flows = self._flows.in_turn()
-        for flow in flows:
-            while flow.priority == first.priority and (request := flow.short.head):
-                if flow.served - first.served > allowance / flow.weight:
-                    break
-                spent = self._passed_tokens > allowance
-                spot = placer.place(request, leave_room_for=winner if spent else None)
-                if spot is None:
-                    break
-                leases.append(self._admit(flow, request, spot, now, promoted=False))
-                self._passed_tokens += leases[-1].kv_tokens
-
-    def _guards_turn(self, flow: Flow, now: float) -> bool:
-        return flow.guard_balance >= 0 and self._has_overdue(flow, now)
-
-    def _has_overdue(self, flow: Flow, now: float) -> bool:
-        oldest = flow.by_age.head
-        guarded = self.guard is not None and self._ordering == "ewsjf"
-        return bool(guarded and self.guard and oldest and self.guard.is_overdue(oldest, now))
-
-    def _admit(
-        self, flow: Flow, request: Request, spot: Spot, now: float, *, promoted: bool
-    ) -> Lease:
-        engine, length = spot
-        if self.guard and self._has_overdue(flow, now):
-            flow.guard_balance += self.guard.credit(length, promoted=promoted)
-        else:
-            flow.guard_balance = 0.0
-        output_tokens = self._traffic.output_tokens_held(request)
-        short = length <= self.policy.admission.short_tokens
-        lease = Lease(
-            request, engine, now, length, output_tokens, short, promoted, engine.prefill_tokens
-        )
-        engine.take(lease, self.cost)
-        self._flows.remove(request, now)
-        self._flows.charge(request, length, output_tokens)
-        return lease
 
     def _unobserved_prefills(self) -> list[Lease]:
         return [
@@ -203,10 +132,7 @@ class Scheduler:
         return [queue.span for queue in self._queues.queues if not queue.bubble]
 
     def set_policy(self, policy: Policy, now: float) -> None:
-        lane_moved = policy.admission.short_tokens != self.policy.admission.short_tokens
         self._adopt(policy)
-        if lane_moved:
-            self._flows.reorder(policy.admission.short_tokens, now)
 
     def set_ordering(self, ordering: str, now: float) -> None:
         self._ordering = ordering
@@ -219,12 +145,13 @@ class Scheduler:
     def repartition(self, spans: Iterable[Span], now: float) -> None:
         """Replaces the queues. Waiting requests move over with their age kept."""
         self._queues = QueueSet(self.policy, spans, now)
-        self._flows.reorder(self.policy.admission.short_tokens, now)
+        self._flows.reorder(now)
 
     def _adopt(self, policy: Policy) -> None:
         self.policy = policy
         self._in_force = policy if self._ordering == "ewsjf" else policy.without_levers()
         self._queues.set_policy(policy)
+        self._flows.set_short_tokens(policy.admission.short_tokens)
 
     def _new_ordering(self) -> Ordering:
         return Ewsjf(self._queues) if self._ordering == "ewsjf" else BASELINES[self._ordering]()

@@ -1,0 +1,40 @@
+"""Shorthand for driving a scheduler by hand."""
+
+from ewsjf_ray.scheduling.leases import Capacity
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.scheduling.request import Request
+from ewsjf_ray.scheduling.scheduler import Scheduler
+
+ROOMY = Capacity(kv_tokens=100_000, long_prefill_token_threshold=512)
+ONE_AT_A_TIME = Capacity(kv_tokens=100_000, max_num_seqs=1)
+
+
+def scheduler_with(*capacities, ordering="ewsjf", spans=(), **policy):
+    """Engines are named "0", "1" and so on."""
+    scheduler = Scheduler(Policy.model_validate(policy), ordering)
+    scheduler.repartition(spans, 0.0)
+    for number, capacity in enumerate(capacities):
+        scheduler.add_engine(str(number), capacity)
+    return scheduler
+
+
+def submit(scheduler, *lengths, at=0.0, **fields):
+    """Without a word on output, a request leases KV for its prompt alone."""
+    requests = [Request(at, length, **{"max_output_tokens": 0, **fields}) for length in lengths]
+    for request in requests:
+        scheduler.submit(request, at)
+    return requests
+
+
+def admitted(scheduler, now=0.0):
+    return [lease.request.prompt_tokens for lease in scheduler.dispatch(now)]
+
+
+def serve(scheduler, now=0.0, count=None):
+    """Finishes each request as soon as it is admitted. Returns the leases in order."""
+    served = []
+    while (count is None or len(served) < count) and (leases := scheduler.dispatch(now)):
+        served += leases
+        for lease in leases:
+            scheduler.release(lease)
+    return served

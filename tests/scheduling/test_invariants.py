@@ -1,0 +1,153 @@
+"""The scheduler and its leases under any sequence of events."""
+
+from itertools import count, pairwise
+
+from hypothesis import Phase, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+
+from ewsjf_ray.scheduling.leases import Capacity
+from ewsjf_ray.scheduling.policy import Admission, Partitioning, Placement, Policy
+from ewsjf_ray.scheduling.queues import MAX_BUBBLES, Span
+from ewsjf_ray.scheduling.request import Priority, Request
+from ewsjf_ray.scheduling.scheduler import ORDERINGS, Scheduler
+
+MAX_QUEUES = 8
+capacities = st.builds(
+    Capacity,
+    kv_tokens=st.sampled_from([3000, 12_000]),
+    max_num_seqs=st.sampled_from([2, 16]),
+    max_num_batched_tokens=st.sampled_from([512, 2048]),
+    long_prefill_token_threshold=st.sampled_from([0, 256]),
+)
+policies = st.builds(
+    Policy,
+    partitioning=st.builds(
+        Partitioning,
+        max_queues=st.just(MAX_QUEUES),
+        bubble_width=st.integers(2, 500),
+        empty_seconds=st.floats(0.1, 10),
+    ),
+    admission=st.builds(Admission, lane=st.booleans(), short_tokens=st.integers(1, 1000)),
+    placement=st.builds(Placement, by_length=st.booleans(), prefix_affinity=st.booleans()),
+)
+requests = st.fixed_dictionaries(
+    {
+        "prompt_tokens": st.integers(0, 300) | st.integers(300, 5000),
+        "sequences": st.sampled_from([1, 1, 3]),
+        "streamed": st.booleans(),
+        "blocks": st.sampled_from([(), (1,), (1, 2), (1, 3, 4)]),
+        "tenant": st.sampled_from("aab"),
+        "priority": st.sampled_from(Priority),
+    }
+)
+index = st.integers(0, 100)
+
+
+class Events(RuleBasedStateMachine):
+    @initialize(policy=policies, ordering=st.sampled_from(ORDERINGS), capacity=capacities)
+    def start(self, policy, ordering, capacity):
+        self.scheduler = Scheduler(policy, ordering)
+        self.now, self.waiting, self.leases, self.names = 0.0, [], [], count()
+        self.engine_joins(capacity)
+
+    @rule(batch=st.lists(requests, min_size=1, max_size=8))
+    def arrive(self, batch):
+        for fields in batch:
+            self.waiting.append(Request(self.now, **fields))
+            self.scheduler.submit(self.waiting[-1], self.now)
+
+    @precondition(lambda self: self.waiting)
+    @rule(index=index)
+    def hang_up(self, index):
+        assert self.scheduler.cancel(self.waiting.pop(index % len(self.waiting)), self.now)
+
+    @precondition(lambda self: self.leases)
+    @rule(index=index)
+    def first_token(self, index):
+        self.scheduler.first_token(self.leases[index % len(self.leases)])
+
+    @precondition(lambda self: self.leases)
+    @rule(index=index, output=st.none() | st.integers(0, 2000), retry=st.booleans())
+    def end(self, index, output, retry):
+        lease = self.leases.pop(index % len(self.leases))
+        self.scheduler.release(lease, output)
+        self.scheduler.release(lease, output)
+        self.scheduler.first_token(lease)
+        if retry:
+            lease.request.avoid |= {lease.engine_id}
+            self.waiting.append(lease.request)
+            self.scheduler.submit(lease.request, self.now)
+
+    @rule(seconds=st.floats(0, 5))
+    def time_passes(self, seconds):
+        self.now += seconds
+
+    @rule(capacity=capacities)
+    def engine_joins(self, capacity):
+        self.scheduler.add_engine(str(next(self.names)), capacity)
+
+    @rule(name=st.sampled_from("0123"), drain=st.booleans())
+    def engine_leaves(self, name, drain):
+        (self.scheduler.drain_engine if drain else self.scheduler.remove_engine)(name)
+
+    @rule(name=st.sampled_from("01"), usage=st.floats(0, 1), waiting=st.integers(0, 5))
+    def reading(self, name, usage, waiting):
+        self.scheduler.correct_engine(name, usage, waiting, self.now)
+
+    @rule(policy=policies, ordering=st.none() | st.sampled_from(ORDERINGS))
+    def swap(self, policy, ordering):
+        self.scheduler.set_policy(policy, self.now)
+        if ordering:
+            self.scheduler.set_ordering(ordering, self.now)
+
+    @rule(edges=st.sets(st.integers(0, 5000), max_size=2 * MAX_QUEUES))
+    def repartition(self, edges):
+        self.scheduler.repartition([Span(a, b, a) for a, b in pairwise(sorted(edges))][::2], 0)
+
+    @invariant()
+    def dispatch_admits_each_request_once_and_within_capacity(self):
+        leases = self.scheduler.dispatch(self.now)
+        for lease in leases:
+            self.waiting.remove(lease.request)
+            self.leases.append(lease)
+        for engine in {lease.engine for lease in leases}:
+            assert not engine.draining and self.scheduler.engines[engine.id] is engine
+            if len(engine.leases) > 1:
+                assert engine.sequences <= engine.capacity.max_num_seqs
+                assert engine.kv_used(self.now) <= engine.capacity.kv_tokens
+                # The lane and the long prefills each have a budget, and one may go early.
+                step_tokens = engine.short_step_tokens + engine.long_step_tokens
+                assert step_tokens <= 3 * engine.capacity.max_num_batched_tokens
+        assert self.scheduler.wake_at > self.now or leases
+
+    @invariant()
+    def the_books_balance(self):
+        state = self.scheduler.snapshot(self.now)
+        assert state.waiting == len(self.waiting)
+        assert sum(queue.waiting for queue in state.queues) in (0, state.waiting)
+        assert all(a.max_len <= b.min_len for a, b in pairwise(state.queues))
+        assert len(state.queues) <= MAX_QUEUES + MAX_BUBBLES
+        for engine in self.scheduler.engines.values():
+            held = [lease for lease in self.leases if lease.engine is engine]
+            assert engine.leases == set(held)
+            assert engine.kv_tokens == sum(lease.kv_tokens for lease in held)
+            assert engine.prefill_tokens == sum(lease.length for lease in engine.prefilling)
+
+    def teardown(self):
+        """Once traffic stops, everything that waits is served and nothing stays leased."""
+        if not hasattr(self, "scheduler"):
+            return
+        self.engine_joins(Capacity(kv_tokens=3000))
+        for _ in range(len(self.waiting) + 1):
+            while self.leases:
+                self.scheduler.release(self.leases.pop())
+            self.now += 100
+            self.dispatch_admits_each_request_once_and_within_capacity()
+        assert not self.waiting and not self.leases
+        for engine in self.scheduler.engines.values():
+            assert (engine.sequences, engine.kv_tokens, engine.long_step_tokens) == (0, 0, 0)
+
+
+TestEvents = Events.TestCase
+TestEvents.settings = settings(derandomize=True, deadline=None, max_examples=60, phases=[Phase.generate])
