@@ -15,6 +15,7 @@ controller_options:
       RAY_SERVE_ENABLE_HA_PROXY: "1" # Linux only: on macOS, delete this line
       RAY_SERVE_HAPROXY_MAXCONN: "0" # as many connections as `ulimit -Hn` allows
       RAY_SERVE_HAPROXY_HARD_STOP_AFTER_S: "3600" # a reload must not cut a long stream
+      RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S: "60" # 5 s is too little on a small, busy machine
       RAY_SERVE_DIRECT_INGRESS_MIN_DRAINING_PERIOD_S: "0"
       RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD: "0" # a slow reader then slows only its stream
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import psutil
 import ray
 from ray.serve import Application
 
@@ -40,8 +41,17 @@ def _settled(settings: Settings) -> Settings:
         raise ValueError(f"Invalid ewsjf settings: {error}") from None
     state_dir = settings.state_dir
     if "://" not in state_dir:
-        state_dir = str(Path(state_dir).expanduser().resolve())
+        state_dir = str(_launch_folder() / Path(state_dir).expanduser())
     return settings.model_copy(update={"engine": engine, "state_dir": state_dir})
+
+
+def _launch_folder() -> Path:
+    """Where Ray was started.
+
+    With a `working_dir`, which `uv run` implies, we run in a copy that goes with the cluster.
+    """
+    raylets = [parent for parent in psutil.Process().parents() if parent.name() == "raylet"]
+    return Path(raylets[0].cwd()) if raylets else Path.cwd()
 
 
 def _engines(settings: Settings) -> Application:

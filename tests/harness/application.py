@@ -52,7 +52,7 @@ class Application:
 
     @property
     def state_dir(self):
-        return self.ray.folder / self.config["args"].get("state_dir", "ewsjf_state")
+        return self.ray.cwd / self.config["args"].get("state_dir", "ewsjf_state")
 
     def get(self, path, **options):
         return self.request("GET", path, **options)

@@ -19,11 +19,12 @@ OBJECT_STORE_BYTES = 200 * 2**20
 
 
 class RayInstance:
-    """`env` lets a command reach it; `folder` is its working directory and holds its logs."""
+    """`env` lets a command reach it; `folder` holds its logs, and `cwd` is where it started."""
 
     def __init__(self, config, env=None):
         # Not under pytest's tmp_path: the path of a Unix socket holds about 100 bytes.
         self.folder = Path(tempfile.mkdtemp(prefix="ewsjf-", dir="/tmp"))
+        self.cwd = self.folder
         self.config = config
         self.url = f"http://{HOST}:{config['http_options']['port']}"
         self.token = secrets.token_hex(16)
@@ -45,12 +46,12 @@ class RayInstance:
 
     def spawn(self, *command):
         log = self.folder / f"process{len(self._processes)}.log"
-        self._processes.append(Process(command, self.env, log, cwd=self.folder))
+        self._processes.append(Process(command, self.env, log, cwd=self.cwd))
         return self._processes[-1]
 
     def run(self, *command, timeout=600, **options):
         """Runs a command such as `serve status` against this instance, to its end."""
-        options = {"env": self.env, "cwd": self.folder} | options
+        options = {"env": self.env, "cwd": self.cwd} | options
         words = [str(word) for word in command]
         return subprocess.run(words, capture_output=True, text=True, timeout=timeout, **options)
 
@@ -76,7 +77,10 @@ def serve_run(args=None, *, env=None, config=None, launcher=(), wait=True):
     With no `args` and no `config`, it runs the shipped config. `app.ray.head` is the process.
     """
     with RayInstance(config or serve_config(args), env) as ray:
-        (ray.folder / "serve_config.yaml").write_text(yaml.safe_dump(ray.config))
+        # Apart from Ray's own files, as Ray uploads this folder under `uv run`.
+        ray.cwd = ray.folder / "project"
+        ray.cwd.mkdir()
+        (ray.cwd / "serve_config.yaml").write_text(yaml.safe_dump(ray.config))
         command = ["serve", "run", "serve_config.yaml", "--metrics-export-port", ray.metrics_port]
         ray.head = head = ray.spawn(*launcher, *command)
         announced = re.compile(rf"dashboard at \S*?{HOST}:(\d+)")

@@ -61,6 +61,8 @@ def loopback_env(folder):
         "RAY_TMPDIR": str(folder),
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
+        # Ray's default of 15 starves its workers whenever anything else wants the CPU.
+        "RAY_worker_niceness": "0",
         "VLLM_HOST_IP": HOST,
         "VLLM_NO_USAGE_STATS": "1",
         "GLOO_SOCKET_IFNAME": "lo",
@@ -107,7 +109,7 @@ class Process:
 
     def check_running(self):
         if self.popen.poll() is not None:
-            raise RuntimeError(f"{self.popen.args} has ended:\n{self.output()[-4000:]}")
+            raise RuntimeError(f"{self.popen.args} has ended:\n{self.output()[-2500:]}")
 
     def family(self):
         """It and all that it started and that still live, orphans too: they inherit a mark."""

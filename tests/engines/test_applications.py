@@ -1,0 +1,82 @@
+"""Starting and stopping, as an operator does it."""
+
+import sys
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from threading import Thread
+
+import pytest
+
+from tests.engines.replicas import ENGINE_HEADER, complete, traffic
+from tests.harness import serve_run, simulated_engine, wait_until
+from tests.harness.application import DeployFailed
+
+
+def test_the_shipped_config_serves_without_gpus_and_ctrl_c_leaves_nothing():
+    keys = {"EWSJF_API_KEY": "client", "EWSJF_ADMIN_KEY": "admin"}
+    with serve_run(env=keys, launcher=["uv", "run", "--no-project", "--offline"]) as app:
+        head = app.ray.head
+        assert complete(app, 2).ok
+        assert app.get("/v1/models", headers={}).status_code == 401
+        assert "SIMULATED" in head.output()
+        policy = app.get("/ewsjf/policy").json()
+        app.request("PUT", "/ewsjf/policy", json=policy, headers={"Authorization": "Bearer admin"})
+        assert list(app.state_dir.rglob("*.json"))
+
+        head.interrupt()
+        assert head.popen.wait(timeout=120) == 0
+        wait_until(lambda: not head.family(), 60)
+
+
+def test_a_wrong_setting_stops_start_up_with_its_name(ray_cluster):
+    with (
+        pytest.raises(DeployFailed, match=r"engine\.replcas: unknown key"),
+        ray_cluster.serve({"engine": {"replcas": 2}}),
+    ):
+        pass
+
+
+def test_serve_status_shows_why_an_engine_failed_to_start(ray_cluster):
+    command = [sys.executable, "-c", "raise ValueError('{model} does not fit')"]
+    engine = {"backend": "vllm", "gpus": 0, "model": "huge", "command": command}
+    with ray_cluster.serve({"engine": engine}, wait=False) as app:
+        with pytest.raises(DeployFailed):
+            app.wait_until_ready()
+        assert "ValueError: huge does not fit" in " ".join(
+            ray_cluster.run("serve", "status").stdout.split()
+        )
+
+
+@contextmanager
+def engine_that_fails_fast():
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(b'{"data": [{"id": "simulated"}]}')
+
+        def do_POST(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            self.send_error(500)
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+def test_applications_side_by_side_and_an_engine_that_fails_fast(ray_cluster):
+    with simulated_engine() as sound, engine_that_fails_fast() as failing:
+        external = {"engine": {"backend": "external", "urls": [failing, sound.url]}}
+        with (
+            ray_cluster.serve({}, name="a", route_prefix="/a", wait=False) as a,
+            ray_cluster.serve(external, name="b", route_prefix="/b") as b,
+        ):
+            a.wait_until_ready()
+            with traffic(b, clients=6) as responses:
+                wait_until(lambda: b.engine_ids() == {"external1"})
+            assert {(r.status_code, r.headers[ENGINE_HEADER]) for r in responses} == {
+                (200, "external1")
+            }
+            assert {complete(a, 2).headers[ENGINE_HEADER]} == a.engine_ids()
+            wait_until(lambda: a.status()["outcomes"] == {"completed": 1})
