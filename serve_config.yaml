@@ -16,6 +16,8 @@ controller_options:
       RAY_SERVE_HAPROXY_MAXCONN: "0" # as many connections as `ulimit -Hn` allows
       RAY_SERVE_HAPROXY_HARD_STOP_AFTER_S: "3600" # a reload must not cut a long stream
       RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S: "60" # 5 s is too little on a small, busy machine
+      # The second line has no switch of its own. Without it, HAProxy misses many hang-ups.
+      RAY_SERVE_HAPROXY_RETRY_ON: "conn-failure\nno option splice-request"
       RAY_SERVE_DIRECT_INGRESS_MIN_DRAINING_PERIOD_S: "0"
       RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD: "0" # a slow reader then slows only its stream
 

@@ -3,11 +3,13 @@
 import logging
 from typing import Any
 
+import ray
 from ray import serve
 from ray.serve.handle import DeploymentHandle
 
 from ewsjf_ray.config import Settings
 from ewsjf_ray.router.api import Api
+from ewsjf_ray.router.front_door import check_front_door
 from ewsjf_ray.router.metrics import Metrics
 from ewsjf_ray.router.service import Service
 from ewsjf_ray.router.strategy import TunerCalls
@@ -30,6 +32,7 @@ class Router(TunerCalls):
     async def __init__(  # type: ignore[misc]
         self, settings: Settings, engines: DeploymentHandle | None
     ) -> None:
+        check_front_door(ray.get_runtime_context().get_node_id())
         context = serve.get_replica_context()
         self._service = Service(settings, engines, context.app_name, Metrics())
         self.strategy = self._service.strategy

@@ -177,6 +177,9 @@ class Exchange:
 
     async def _refuse(self, refusal: Refusal) -> None:
         if self._ended and self.client.started:
+            if refusal.outcome is Outcome.ENGINE_LOST:
+                # The stream's last event is out, and only the end of the body is missing.
+                await self.client.write(b"", more=False)
             return
         self._end(refusal.outcome)
         await self.client.refuse(refusal, headers.describing(self._record))

@@ -12,7 +12,6 @@ class Interrupt:
     """
 
     def __init__(self) -> None:
-        self._timeout = asyncio.timeout(None)
         self._error: Exception | None = None
         self._open = False
 
@@ -22,6 +21,7 @@ class Interrupt:
             self._timeout.reschedule(0)
 
     async def __aenter__(self) -> Self:
+        self._timeout = asyncio.timeout(None)
         await self._timeout.__aenter__()
         self._open = True
         return self

@@ -13,7 +13,7 @@ from ewsjf_ray.config import API_KEY_ENV, Settings
 from ewsjf_ray.engines.fleet import Fleet
 from ewsjf_ray.router.access import Access
 from ewsjf_ray.router.client import Client
-from ewsjf_ray.router.connections import waiting_capacity
+from ewsjf_ray.router.front_door import waiting_capacity
 from ewsjf_ray.router.gate import Gate
 from ewsjf_ray.router.links import Links
 from ewsjf_ray.router.outcomes import Outcome, Refusal
