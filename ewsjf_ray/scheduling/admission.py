@@ -1,20 +1,34 @@
 """The gate: whether one engine has room for one request now."""
 
+from math import inf
+
 from ewsjf_ray.scheduling.leases import EngineLoad
 from ewsjf_ray.scheduling.policy import Admission
 
 
-def has_prefill_room(engine: EngineLoad, length: int, rules: Admission) -> bool:
-    """A request above the budget goes alone."""
+def prefill_opens_at(engine: EngineLoad, length: int, rules: Admission) -> float:
+    """-inf if the engine has room for this prefill, and inf if that takes a first token.
+
+    A request above the budget goes alone. One request may also go early, when a long prefill
+    should be in its last step: to wait for that first token would leave a step part empty.
+    """
     budget = rules.prefill_steps * engine.capacity.max_num_batched_tokens
-    if not rules.lane:
-        held = engine.short_step_tokens + engine.long_step_tokens
-    elif length <= rules.short_tokens:
+    in_lane = rules.lane and length <= rules.short_tokens
+    if in_lane:
         held = engine.short_step_tokens
+    elif rules.lane:
+        held, budget = engine.long_step_tokens, budget * rules.long_share
     else:
-        held = engine.long_step_tokens
-        budget *= rules.long_share
-    return not held or held + engine.capacity.chunk(length) <= budget
+        held = engine.short_step_tokens + engine.long_step_tokens
+
+    if not held or held + engine.capacity.chunk(length) <= budget:
+        return -inf
+    is_alone = engine.long_prefills == 1 and held == engine.long_step_tokens
+    if in_lane or (held > budget and not is_alone):
+        return inf
+    return min(
+        (lease.prefill_ends_at for lease in engine.prefilling if not lease.short), default=inf
+    )
 
 
 def has_memory(

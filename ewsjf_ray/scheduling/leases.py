@@ -1,7 +1,7 @@
 """Capacity as leases: each is tied to one life of one engine, and is returned exactly once."""
 
 from dataclasses import dataclass
-from math import ceil, inf
+from math import ceil
 
 from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.prefixes import PrefixIndex
@@ -76,14 +76,6 @@ class EngineLoad:
         if now >= self._reading_expires_at:
             return self.kv_tokens
         return max(self.kv_tokens + self._kv_correction, self._certain_kv_tokens)
-
-    def handover_at(self, cost: PrefillCost) -> float:
-        """When a lone long prefill should be in its last step. To wait for its first token before
-        admitting the next would leave a step empty."""
-        if self.long_prefills != 1:
-            return inf
-        lease = next(lease for lease in self.prefilling if not lease.short)
-        return lease.prefill_ends_at - cost.c0
 
     def take(self, lease: Lease, cost: PrefillCost) -> None:
         lease.prefill_ends_at = self._estimate_prefill_end(lease, cost)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from math import inf
 from typing import NamedTuple
 
-from ewsjf_ray.scheduling.admission import has_memory, has_prefill_room
+from ewsjf_ray.scheduling.admission import has_memory, prefill_opens_at
 from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.leases import EngineLoad
 from ewsjf_ray.scheduling.policy import Policy
@@ -65,7 +65,7 @@ class Placer:
             headroom = rules.kv_headroom if rules.lane and not short else 0.0
             if not (
                 has_memory(engine, kv_tokens, request.sequences, headroom, now)
-                and (has_prefill_room(engine, length, rules) or self._hands_over(engine, short))
+                and self._has_come(prefill_opens_at(engine, length, rules))
                 and (short or self._open_to_long(engine, request, length))
                 and (not leave_room_for or self._leaves_room(engine, request, leave_room_for))
             ):
@@ -112,12 +112,6 @@ class Placer:
             return True
         patience = self._placement.patience * self._cost(length)
         return self._has_come(request.arrived_at + patience * (engine.long_prefills + 1))
-
-    def _hands_over(self, engine: EngineLoad, short: bool) -> bool:
-        if short and self._admission.lane:
-            return False
-        budget = self._admission.prefill_steps * engine.capacity.max_num_batched_tokens
-        return engine.short_step_tokens < budget and self._has_come(engine.handover_at(self._cost))
 
     def _has_come(self, time: float) -> bool:
         if time > self._now:

@@ -36,7 +36,7 @@ def test_the_next_long_prefill_is_admitted_ahead_of_time_but_only_one():
     scheduler = scheduler_with(Capacity(100_000))
     submit(scheduler, 4000, 4000, 4000)
     assert admitted(scheduler) == [4000]
-    assert 0.5 < scheduler.wake_at < scheduler.cost(4000) + 0.019
+    assert scheduler.wake_at == pytest.approx(scheduler.cost(4000), rel=0.05)
     assert admitted(scheduler, scheduler.wake_at) == [4000]
     assert admitted(scheduler, 600) == []
 
@@ -98,6 +98,7 @@ def test_the_lane_lets_a_short_request_pass(admission, expected):
     scheduler = scheduler_with(ROOMY, admission=admission)
     submit(scheduler, *[3000] * 6)
     scheduler.dispatch(0)
+    scheduler.dispatch(10.0)
     submit(scheduler, 100, at=10.0)
     assert admitted(scheduler, 10.0) == expected
 
@@ -130,12 +131,14 @@ def with_mixed_traffic(scheduler):
 
 def test_an_express_engine_is_kept_clear_until_long_requests_have_waited():
     scheduler = with_mixed_traffic(scheduler_with(*[ROOMY] * 4))
-    submit(scheduler, *[3000] * 12)
+    submit(scheduler, *[3000] * 20)
     assert {lease.engine_id for lease in scheduler.dispatch(0)} == {"1", "2", "3"}
     submit(scheduler, 100)
     assert [lease.engine_id for lease in scheduler.dispatch(0)] == ["0"]
-    assert scheduler.wake_at == pytest.approx(6 * scheduler.cost(3000))
-    assert [lease.engine_id for lease in scheduler.dispatch(scheduler.wake_at)] == ["0"]
+    patience = 6 * scheduler.cost(3000)
+    assert "0" not in [lease.engine_id for lease in scheduler.dispatch(patience - 0.01)]
+    assert scheduler.wake_at == pytest.approx(patience)
+    assert [lease.engine_id for lease in scheduler.dispatch(patience)] == ["0"]
 
 
 def test_no_engine_is_kept_clear_without_short_traffic_or_with_the_lever_off():
