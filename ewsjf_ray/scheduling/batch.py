@@ -27,7 +27,7 @@ class Round:
         while self.flows:
             flows = self.flows.in_turn()
             if winner := self._fill_batch(flows[0], shared=len(flows) > 1):
-                if self.rules.lane and winner.length > self.rules.short_tokens:
+                if self.rules.lane and not self.flows.is_short(winner):
                     self._pass_in_lane(winner, flows)
                 break
         return self.leases
@@ -81,7 +81,7 @@ class Round:
             flow.guard_balance += self.guard.credit(length, promoted=promoted)
         else:
             flow.guard_balance = 0.0
-        if request.length > self.rules.short_tokens:
+        if not self.flows.is_short(request):
             flow.passed_tokens = 0
         lease = Lease(
             request,

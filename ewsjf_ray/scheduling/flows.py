@@ -9,6 +9,8 @@ from ewsjf_ray.scheduling.request import Priority, Request
 
 OUTPUT_TOKEN_WEIGHT = 2
 """An output token counts double towards a tenant's share, as in VTC (Sheng et al., 2024)."""
+MAX_LANE_SEQUENCES = 16
+"""A call for more can wait long for room, however short its prompt, and would block the lane."""
 
 
 @dataclass(eq=False, slots=True)
@@ -44,6 +46,9 @@ class Flows:
     def __iter__(self) -> Iterator[Flow]:
         return iter(self._backlogged)
 
+    def is_short(self, request: Request) -> bool:
+        return request.length <= self._short_tokens and request.sequences <= MAX_LANE_SEQUENCES
+
     def in_turn(self) -> list[Flow]:
         return sorted(self._backlogged, key=lambda flow: (flow.priority, flow.served))
 
@@ -60,14 +65,14 @@ class Flows:
         self._flow_of[request] = flow
         flow.by_age.add(request)
         flow.ordering.add(request, now)
-        if request.length <= self._short_tokens:
+        if self.is_short(request):
             flow.short.add(request)
 
     def remove(self, request: Request, now: float) -> None:
         flow = self._flow_of.pop(request)
         flow.by_age.remove(request)
         flow.ordering.remove(request, now)
-        if request.length <= self._short_tokens:
+        if self.is_short(request):
             flow.short.remove(request)
         if flow.by_age.head is None:
             del self._backlogged[flow]
@@ -99,7 +104,7 @@ class Flows:
         for flow in self._backlogged:
             flow.short = Line()
             for request in flow.by_age:
-                if request.length <= short_tokens:
+                if self.is_short(request):
                     flow.short.add(request)
 
     def forget_idle(self) -> None:

@@ -111,12 +111,13 @@ def test_kv_headroom_is_for_short_requests():
     assert admitted(scheduler) == [500, 500]
 
 
-def test_a_huge_winner_closes_one_engine_to_the_lane_not_all():
+@pytest.mark.parametrize("length", [10, 3000])
+def test_a_huge_winner_closes_one_engine_to_the_lane_not_all(length):
     scheduler = scheduler_with(ROOMY, ROOMY, placement={"by_length": False})
     submit(scheduler, 1000, 2000)
     for lease in scheduler.dispatch(0):
         scheduler.first_token(lease)
-    submit(scheduler, 3000, sequences=1000)
+    submit(scheduler, length, sequences=1000)
     submit(scheduler, *[400] * 100, at=5.0)
     leases = serve(scheduler, 5.0)
     assert len(leases) == 100
