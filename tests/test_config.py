@@ -1,0 +1,50 @@
+"""Settings are refused by name, and all of them are documented."""
+
+import re
+from pathlib import Path
+
+import pytest
+from pydantic import BaseModel
+
+from ewsjf_ray import config
+from ewsjf_ray.scheduling import policy
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        ({"engin": {}}, "engin: unknown key"),
+        ({"engine": {"backend": "tgi"}}, "engine.backend"),
+        ({"engine": {"backend": "external"}}, "at least one entry in urls"),
+        ({"engine": {"replicas": 0}}, "engine.replicas"),
+        ({"router": {"replicas": 2}}, "one Router orders the whole backlog"),
+        ({"tuning": {"every": "soon"}}, "tuning.every: 'soon' is not a duration"),
+        ({"limits": {"max_wait": float("nan")}}, "limits.max_wait"),
+        ({"scheduler": {"guard": {"share": 0}}}, "scheduler.guard.share"),
+        ({"access": {"keys": [{"tenant": "a"}]}}, "exactly one of env and sha256"),
+    ],
+)
+def test_a_wrong_setting_is_named(args, message):
+    with pytest.raises(ValueError, match=re.escape(message)):
+        config.load_settings(args)
+
+
+def test_a_key_pasted_into_the_config_is_not_repeated():
+    with pytest.raises(ValueError) as raised:
+        config.load_settings({"access": {"keys": [{"key": "sk-secret"}]}})
+    assert "sk-secret" not in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"), [("10m", 600), ("1.5h", 5400), (30, 30), (None, None)]
+)
+def test_durations(text, seconds):
+    assert config.load_settings({"tuning": {"every": text}}).tuning.every == seconds
+
+
+def test_every_setting_is_documented():
+    page = (Path(__file__).parent.parent / "docs" / "settings.md").read_text()
+    documented = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", page))))
+    models = [*vars(config).values(), *vars(policy).values()]
+    models = [model for model in models if isinstance(model, type) and issubclass(model, BaseModel)]
+    assert {name for model in models for name in model.model_fields} <= documented
