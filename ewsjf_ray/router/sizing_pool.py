@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from bisect import bisect
 from concurrent.futures import ThreadPoolExecutor
 
 from ewsjf_ray.config import Settings
@@ -16,7 +17,8 @@ logger = logging.getLogger("ray.serve")
 
 INLINE_BYTES = 1024
 """Up to here, sizing costs the loop less than handing it to a thread does."""
-LARGE_BYTES = 32 * 1024
+POOL_BYTES = (4 * 1024, 256 * 1024)
+"""Bodies are split at these sizes among pools, so that none waits behind far longer ones."""
 LOAD_PATIENCE_S = 3.0
 
 
@@ -25,9 +27,7 @@ class SizingPool:
         self.settings = settings
         simulated = settings.engine.backend == "simulated"
         self._sizer = Sizer(Estimator(WORD_COUNT if simulated else TYPICAL_MODEL))
-        # Apart, so that a short prompt never waits here behind long ones.
-        self._small = ThreadPoolExecutor(1, "size-small")
-        self._large = ThreadPoolExecutor(2, "size-large")
+        self._pools = [ThreadPoolExecutor(threads, "sizing") for threads in (1, 2, 1)]
         self._loading: asyncio.Future[None] | None = None
         self._patient_until = 0.0
 
@@ -50,7 +50,7 @@ class SizingPool:
             await asyncio.wait([self._loading], timeout=self._patient_until - time.monotonic())
         if len(body) <= INLINE_BYTES:
             return self._sizer.size(route, body, self.settings)
-        pool = self._large if len(body) > LARGE_BYTES else self._small
+        pool = self._pools[bisect(POOL_BYTES, len(body))]
         return await asyncio.wrap_future(pool.submit(self._sizer.size, route, body, self.settings))
 
     def learn(self, size: Size, true_tokens: int | None) -> None:
@@ -58,7 +58,7 @@ class SizingPool:
             self._sizer.estimator.learn(size.features, true_tokens)
 
     def close(self) -> None:
-        for pool in (self._small, self._large):
+        for pool in self._pools:
             pool.shutdown(wait=False, cancel_futures=True)
 
     def _is_loading(self) -> bool:

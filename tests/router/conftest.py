@@ -1,0 +1,56 @@
+import pytest
+import yaml
+from jsonschema import Draft202012Validator
+
+from tests.router.rig import KEYS, SEATS, Rig
+from tests.router.scripted_engine import ScriptedEngines
+from tests.router.word_tokenizer import write_model
+
+ACCESS = {
+    "keys": [
+        {"env": "VIP_KEY", "tenant": "vip", "max_priority": "interactive"},
+        {"env": "BULK_KEY", "tenant": "bulk"},
+        {"env": "GATEWAY_KEY", "tenant": "gateway", "gateway": True},
+    ]
+}
+
+
+@pytest.fixture(scope="package")
+def model_folder(tmp_path_factory):
+    return write_model(tmp_path_factory.mktemp("model"))
+
+
+@pytest.fixture(scope="package")
+def shared_rig(ray_cluster, model_folder):
+    with ScriptedEngines() as engines:
+        engine = {
+            "backend": "external",
+            "urls": engines.urls,
+            "tokenizer": str(model_folder),
+            "vllm_args": {"max-num-seqs": SEATS},
+        }
+        args = {"engine": engine, "access": ACCESS, "limits": {"max_body_bytes": 16 * 2**20}}
+        # Under a prefix, as an application that runs beside others is.
+        with ray_cluster.serve(args, name="router", route_prefix="/router", env=KEYS) as app:
+            rig = Rig(app, engines)
+            rig.expect(tokenizer="exact")
+            yield rig
+
+
+@pytest.fixture
+def rig(shared_rig):
+    shared_rig.begin()
+    yield shared_rig
+    shared_rig.end()
+
+
+@pytest.fixture(scope="package")
+def fits_openai(test_data):
+    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    spec = yaml.load((test_data / "openai/openapi.yaml").read_bytes(), loader)
+
+    def check(value, name):
+        schema = {"$ref": f"#/components/schemas/{name}", "components": spec["components"]}
+        Draft202012Validator(schema).validate(value)
+
+    return check

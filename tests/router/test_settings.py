@@ -1,0 +1,63 @@
+import pytest
+
+from ewsjf_ray.config import AccessSettings, load_settings
+from ewsjf_ray.router.access import Access
+from ewsjf_ray.router.client import Client
+from ewsjf_ray.router.front_door import check_front_door, waiting_capacity
+from ewsjf_ray.router.outcomes import Refusal
+from ewsjf_ray.router.overrides import overridden
+
+
+@pytest.fixture(autouse=True)
+def no_keys(monkeypatch):
+    for name in ("EWSJF_API_KEY", "EWSJF_ADMIN_KEY", "TEAM_KEY"):
+        monkeypatch.delenv(name, raising=False)
+
+
+def client(**headers):
+    pairs = [(name.replace("_", "-").encode(), value.encode()) for name, value in headers.items()]
+    return Client({"method": "GET", "path": "/", "headers": pairs}, None, None)
+
+
+def test_overrides_keep_what_they_do_not_name():
+    deployed = load_settings({"limits": {"max_wait": "5s", "max_waiting": 7}})
+    limits = overridden(deployed, {"limits": {"max_wait": "1m"}}).limits
+    assert (limits.max_wait, limits.max_waiting) == (60, 7)
+
+
+def test_a_setting_that_needs_a_restart_is_refused_by_name():
+    with pytest.raises(ValueError, match="engine, state_dir: can be set only in args"):
+        overridden(load_settings({}), {"engine": {"replicas": 2}, "state_dir": "other"})
+
+
+def test_a_key_whose_variable_is_missing_is_refused_by_name():
+    with pytest.raises(ValueError, match=r"access\.keys\.0\.env: TEAM_KEY is not set"):
+        Access(AccessSettings(keys=[{"env": "TEAM_KEY"}]))
+
+
+def test_the_admin_routes_are_off_without_the_admin_key():
+    with pytest.raises(Refusal, match="off until EWSJF_ADMIN_KEY is set"):
+        Access(AccessSettings()).require_admin(client(authorization="Bearer "))
+
+
+def test_a_gateways_tenants_share_one_label_unless_the_settings_name_them(monkeypatch):
+    monkeypatch.setenv("TEAM_KEY", "from-a-file\n")
+    keys = [{"env": "TEAM_KEY", "gateway": True}]
+    access = Access(AccessSettings(keys=keys, tenant_weights={"known": 2}))
+    for tenant, label in [("known", "known"), ("anyone", "other")]:
+        terms = access.terms(client(x_api_key="from-a-file", x_llm_d_inference_fairness_id=tenant))
+        assert (terms.tenant, terms.tenant_label) == (tenant, label)
+
+
+def test_no_more_may_wait_than_haproxy_has_connections(monkeypatch):
+    monkeypatch.setenv("RAY_SERVE_ENABLE_HA_PROXY", "1")
+    monkeypatch.setenv("RAY_SERVE_HAPROXY_MAXCONN", "1000")
+    assert waiting_capacity() == 950
+
+
+def test_haproxys_admin_socket_is_closed_to_other_users(monkeypatch, tmp_path):
+    monkeypatch.setenv("RAY_SERVE_ENABLE_HA_PROXY", "1")
+    monkeypatch.setenv("RAY_SERVE_HAPROXY_SOCKET_PATH", str(tmp_path / "admin.sock"))
+    (tmp_path / "node").mkdir(mode=0o755)
+    check_front_door("node")
+    assert (tmp_path / "node").stat().st_mode & 0o777 == 0o700

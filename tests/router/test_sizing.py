@@ -1,0 +1,148 @@
+import json
+import random
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ewsjf_ray.config import Settings
+from ewsjf_ray.router.estimate import Estimator
+from ewsjf_ray.router.outcomes import Refusal
+from ewsjf_ray.router.routes import Route
+from ewsjf_ray.router.sizing import Sizer
+from ewsjf_ray.router.tokenizer import Tokenizer
+from tests.router.word_tokenizer import TEMPLATE_TOKENS, words, write_model
+
+SETTINGS = Settings()
+NAMES = """messages prompt input role content type text tools tool_calls function arguments system
+instructions n stream stream_options include_usage max_tokens truncate_prompt_tokens image_url
+source chat_template_kwargs documents cache_salt add_special_tokens output user""".split()  # noqa: SIM905
+names = st.sampled_from(NAMES)
+scalars = st.none() | st.booleans() | st.integers() | st.floats() | names
+texts = st.text(st.characters(exclude_categories=[]), max_size=8)
+values = st.recursive(
+    scalars | texts,
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(names, inner, max_size=4),
+    max_leaves=12,
+)
+turns = st.lists(st.fixed_dictionaries({"role": values, "content": values, "tool_calls": values}))
+objects = st.builds(
+    lambda fields, more: fields | more,
+    st.dictionaries(names, values, max_size=6),
+    st.fixed_dictionaries({}, optional={"messages": turns, "stream": st.just(True)}),
+)
+
+
+def sizer_for(folder=None, context_length=None):
+    sizer = Sizer(Estimator())
+    sizer.tokenizer = folder and Tokenizer(folder)
+    sizer.context_length = context_length
+    return sizer
+
+
+def size(sizer, route=Route.CHAT, **fields):
+    return sizer.size(route, json.dumps(fields).encode(), SETTINGS)
+
+
+def user(content):
+    return [{"role": "user", "content": content}]
+
+
+@pytest.fixture(scope="module")
+def exact(model_folder):
+    return sizer_for(model_folder, context_length=4096)
+
+
+@settings(derandomize=True, max_examples=200, deadline=None, database=None)
+@given(route=st.sampled_from(Route), fields=objects)
+def test_any_object_is_sized_and_only_its_stream_options_change(exact, route, fields):
+    for sizer in (exact, sizer_for()):
+        found = size(sizer, route, **fields)
+        assert found.prompt_tokens >= 1
+        assert found.sequences >= 1
+        sent, ignored = json.loads(found.body), {"stream_options": None}
+        assert json.dumps(sent | ignored) == json.dumps(json.loads(json.dumps(fields)) | ignored)
+
+
+@settings(derandomize=True, max_examples=500, deadline=None, database=None)
+@given(at=st.integers(0, 70), junk=st.binary(max_size=6), cut=st.integers(0, 70))
+def test_damaged_bytes_are_sized_or_refused_with_a_400(exact, at, junk, cut):
+    body = json.dumps({"messages": user("a b"), "stream": True}).encode()
+    try:
+        found = exact.size(Route.CHAT, body[:at] + junk + body[at + cut :], SETTINGS)
+    except Refusal as refusal:
+        assert refusal.outcome.status == 400
+    else:
+        assert isinstance(json.loads(found.body), dict)
+
+
+def test_every_route_counts_its_whole_prompt(exact):
+    text, result = words(100), {"type": "tool_result", "content": [{"text": words(100)}]}
+    output = {"type": "function_call_output", "output": text}
+    expected = 200 + TEMPLATE_TOKENS + 1
+    assert (
+        size(exact, Route.MESSAGES, system=text, messages=user([result])).prompt_tokens == expected
+    )
+    assert size(exact, Route.RESPONSES, instructions=text, input=text).prompt_tokens == expected
+    assert size(exact, Route.RESPONSES, input=[*user(text), output]).prompt_tokens == expected
+    assert size(exact, Route.EMBEDDINGS, input=[text, text]).prompt_tokens == 202
+
+
+@pytest.mark.parametrize(
+    ("template", "tokens"),
+    [
+        ("{{ raise_exception('roles must alternate') }}", 105),
+        ("{{ messages.__class__.__mro__[1].__subclasses__() }}", 105),
+        (None, 105),
+        ("{% for part in messages[0].content %}{{ part.text }}{% endfor %}", 100),
+        ("{%- generation %}{{ messages[0].content }}{% endgeneration -%}", 100),
+        ([{"name": "default", "template": "{{ bos_token }} {{ messages[0].content }}"}], 101),
+    ],
+)
+def test_no_template_makes_a_prompt_look_short(tmp_path, template, tokens):
+    sizer = sizer_for(write_model(tmp_path, chat_template=template))
+    assert size(sizer, messages=user(words(100))).prompt_tokens == tokens
+
+
+def test_only_a_prompt_that_is_sure_to_be_refused_skips_the_wait(exact):
+    fits, over = user(words(4096 - TEMPLATE_TOKENS)), user(words(5000))
+    assert size(exact, messages=over).overlong
+    assert not size(exact, messages=fits).overlong
+    assert not size(exact, messages=over, truncate_prompt_tokens=-1).overlong
+    guessed = size(sizer_for(context_length=4096), messages=over)
+    assert (guessed.overlong, guessed.prompt_tokens) == (False, 4096)
+
+
+def test_a_prompt_too_long_to_read_is_scaled_up(model_folder):
+    found = size(sizer_for(model_folder), Route.COMPLETIONS, prompt=words(1_000_000))
+    assert found.prompt_tokens == pytest.approx(1_000_000, rel=0.001)
+
+
+@pytest.mark.parametrize("tokenized", [True, False])
+def test_blocks_are_shared_as_far_as_the_prefix_and_its_salt(model_folder, tokenized):
+    sizer, other_router = (sizer_for(tokenized and model_folder) for _ in range(2))
+
+    def blocks(text, sizer=sizer, **fields):
+        return size(sizer, messages=user(text), **fields).blocks
+
+    base, forked = blocks(words(600)), blocks(words(300) + " w7 " + words(299, 301))
+    assert len(base) == 4
+    assert [a == b for a, b in zip(base, forked, strict=True)] == [True, True, False, False]
+    assert not set(base) & set(blocks(words(600), cache_salt="secret"))
+    assert not set(base) & set(blocks(words(600), model="an-adapter"))
+    assert not set(base) & set(blocks(words(600), other_router))
+
+
+def test_the_estimate_corrects_itself_for_each_script():
+    sizer, chance = sizer_for(), random.Random(0)
+
+    def one_request():
+        latin, cjk = chance.randrange(50, 2000), chance.choice([0, 0, 900])
+        found = size(sizer, messages=user(words(latin) + "好" * cjk))
+        true_tokens = 3 * latin + 2 * cjk + 30
+        sizer.estimator.learn(found.features, true_tokens)
+        return abs(found.prompt_tokens / true_tokens - 1)
+
+    errors = [one_request() for _ in range(100)]
+    assert errors[0] > 0.4
+    assert sum(errors[-20:]) / 20 < 0.03
