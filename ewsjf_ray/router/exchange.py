@@ -193,11 +193,17 @@ class Exchange:
         record.outcome, record.ended_at = outcome, time.monotonic()
         if usage and outcome is Outcome.COMPLETED:
             record.prompt_tokens, record.output_tokens = usage
-            service.sizing.learn(self._size, usage.prompt_tokens)
         service.room.leave(self)
         if request := record.request:
             service.gate.leave(request, record.output_tokens)
+        # The reply's last bytes need not wait for the bookkeeping.
+        asyncio.get_running_loop().call_soon(self._report)
+
+    def _report(self) -> None:
+        service, record = self._service, self._record
+        if request := record.request:
             service.strategy.monitor.ended(request, record.ended_at, record.output_tokens)
+            service.sizing.learn(self._size, record.prompt_tokens)
         service.report(record)
 
     def _uploading(self, size: int) -> None:

@@ -14,8 +14,6 @@ def overridden(deployed: Settings, overrides: object) -> Settings:
     fixed = {
         "engine": settings.engine != deployed.engine,
         "state_dir": settings.state_dir != deployed.state_dir,
-        "scheduler.initial": settings.scheduler.initial != deployed.scheduler.initial,
-        "learning.history": settings.learning.history != deployed.learning.history,
     }
     if changed := ", ".join(name for name, differs in fixed.items() if differs):
         raise ValueError(f"Invalid ewsjf settings: {changed}: can be set only in args")
