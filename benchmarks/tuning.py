@@ -7,7 +7,7 @@ a Tuner, one trial at a time, which saves starting Ray for each of several thous
 """
 
 import time
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -36,14 +36,16 @@ TUNING = TuningSettings()
 FLAGS = scheduling_flags(with_defaults({}))
 SETUP = Setup(REFERENCE, 4, FLAGS)
 LOAD = 0.9
-ROUND_REQUESTS, TEST_REQUESTS = 2000, 3000
+ROUND_REQUESTS, TEST_REQUESTS = 2000, 2000
 BUDGETS = (8, 32, 128)
 OPEN_GATE = Policy(
     partitioning={"max_queues": 1},
     admission={"prefill_steps": 8, "long_share": 1, "kv_headroom": 0},
     placement={"patience": 0},
 )
-"""The poor policy: one queue and a gate that holds little back, so nearly plain vLLM."""
+"""One queue and a gate that holds little back: vLLM's own order, with our placement."""
+TIGHT_GATE = Policy(partitioning={"max_queues": 1}, admission={"prefill_steps": 0.1})
+"""One queue, and one prefill of each class at a time."""
 RETRIEVAL = Mix(short=(600, 900), long=(4096, 7168))
 """Prompts that have grown, as when retrieved passages are added to each."""
 PUBLIC_TRACES = {
@@ -71,9 +73,13 @@ def one_round(replay, live, seed):
     return conclude(trials, space, searched, spells, TUNING.min_gain).winner or live
 
 
+@cache
+def capacity(mix):
+    return saturation_rate(mixed(3000, 1, mix=mix), SETUP)
+
+
 def loaded(mix, requests, seed):
-    rate = LOAD * saturation_rate(mixed(1500, 1, mix=mix), SETUP)
-    return Replay(mixed(requests, rate, seed, mix), SETUP)
+    return Replay(mixed(requests, LOAD * capacity(mix), seed, mix), SETUP)
 
 
 def row(*cells):
@@ -88,21 +94,20 @@ def table(*names):
 @app.command()
 def recovery(seeds: int = 5):
     """One round from a poor policy, and one after a shift. Judged on a fresh trace."""
-    cases = {
-        "open gate, mixed": MIXED,
-        "shift to `shifting`": SHIFTED,
-        "shift to retrieval": RETRIEVAL,
-    }
-    results = {name: [] for name in cases}
+    results = {}
+
+    def case(name, before, mix, seed, traffic_seed):
+        after = one_round(loaded(mix, ROUND_REQUESTS, traffic_seed), before, seed)
+        test = loaded(mix, TEST_REQUESTS, 100 + seed)
+        penalties = [test.measure(p).experience.penalty for p in (before, after, Policy())]
+        results.setdefault(name, []).append((after != before, *penalties))
+        return after
+
     for seed in range(seeds):
-        fitted = None
-        for name, mix in cases.items():
-            before = fitted or OPEN_GATE
-            after = one_round(loaded(mix, ROUND_REQUESTS, seed + 50 * bool(fitted)), before, seed)
-            fitted = fitted or after
-            test = loaded(mix, TEST_REQUESTS, 100 + seed)
-            met = [test.measure(policy).experience for policy in (before, after, Policy())]
-            results[name].append((after != before, *(m.penalty for m in met)))
+        case("poor: gate too tight", TIGHT_GATE, MIXED, seed, seed)
+        fitted = case("poor: gate too open", OPEN_GATE, MIXED, seed, seed)
+        case("shift: as in `shifting`", fitted, SHIFTED, seed, 50 + seed)
+        case("shift: all prompts grow", fitted, RETRIEVAL, seed, 50 + seed)
     table("case", "promoted", "penalty before", "after", "cut (least, most)", "default policy")
     for name, runs in results.items():
         promoted, before, after, default = np.array(runs).T
@@ -114,10 +119,10 @@ def recovery(seeds: int = 5):
 
 @app.command()
 def search(seeds: int = 5, plot: Path = Path("docs/img/tuning-search.png")):
-    """HyperOpt against random search, from the poor policy and without the default as a hint."""
+    """HyperOpt against random search, from the open gate and without the default as a hint."""
     curves, tested = {"HyperOpt": [], "random": []}, {"HyperOpt": [], "random": []}
     for seed in range(seeds):
-        replay, test = loaded(MIXED, 1000, seed), loaded(MIXED, TEST_REQUESTS, 100 + seed)
+        replay, test = loaded(MIXED, 800, seed), loaded(MIXED, TEST_REQUESTS, 100 + seed)
         space = Space(OPEN_GATE, replay)
         start = [space.point(OPEN_GATE)]
         random = HyperOptSearch(

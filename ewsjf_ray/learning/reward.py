@@ -93,9 +93,15 @@ def experience(
     if not short.all():
         long_s = _tail(ttft[~short])
         long_penalty = _scaled(long_s, LONG_SLOWDOWN * cost(prompts[~short].mean()))
-    unserved = timings.first_token_at[chosen] >= timings.arrived_at[chosen].max()
-    backlog = prompts[unserved].sum() / max(prompts.sum(), 1)
-    return Experience(short_s, long_s, short_penalty, long_penalty, _scaled(backlog, BACKLOG_SHARE))
+    lost = prompts[_left_behind(timings, cost)[chosen]].sum() / max(prompts.sum(), 1)
+    return Experience(short_s, long_s, short_penalty, long_penalty, _scaled(lost, BACKLOG_SHARE))
+
+
+def _left_behind(timings: Timings, cost: PrefillCost) -> NDArray[np.bool_]:
+    """Still unserved at the last arrival. The latest are excused: theirs is only latency."""
+    start, end = timings.arrived_at.min(), timings.arrived_at.max()
+    excused = min(LONG_SLOWDOWN * cost(timings.prompt_tokens.mean()), (end - start) / 4)
+    return (timings.first_token_at >= end) & (timings.arrived_at < end - excused)
 
 
 def _tail(seconds: NDArray[np.float64]) -> float:

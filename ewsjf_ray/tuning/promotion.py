@@ -14,7 +14,7 @@ from ewsjf_ray.tuning.space import Space
 
 FINALISTS = 8
 KEPT_THROUGHPUT = 0.98
-LONG_TAIL_LIMIT = 1.5
+LONG_TAIL_LIMIT = 2.0
 UNNOTICED_LONG_PENALTY = 0.2
 """Up to this penalty, long requests may wait longer than the limit above allows."""
 

@@ -28,8 +28,8 @@ REPLAY = Replay(mixed(400, 10), SETUP)
 
 
 def test_eq_5_on_values_worked_by_hand():
-    prompts, arrived = np.array([100, 100, 100, 1200]), np.array([0.0, 1, 2, 10])
-    timings = Timings(prompts, prompts, arrived, arrived + np.array([1, 1, 4, 9]), arrived)
+    prompts, arrived = np.array([100, 100, 1200, 100]), np.array([0.0, 1, 2, 10])
+    timings = Timings(prompts, prompts, arrived, arrived + np.array([1, 1, 9, 4]), arrived)
     met = experience(timings, PrefillCost(0.1, 0, 0))
     assert met == pytest.approx((3, 9, 3 / (3 + 1), 9 / (9 + 3), 0.8 / (0.8 + 0.2)))
 
@@ -87,7 +87,7 @@ def met(short, long_s=10, long=0.5):
         (met(0.3), met(0.3), None),
         (met(0.49), met(0.49), "min_gain"),
         (met(0.1), met(0.55), "rose on part"),
-        (met(0.1), met(0.1, long_s=20, long=0.66), "long requests"),
+        (met(0.1), met(0.1, long_s=21, long=0.66), "long requests"),
     ],
 )
 def test_a_winner_must_hold_on_all_of_the_unseen_traffic(first, second, refusal):
