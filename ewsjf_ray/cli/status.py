@@ -68,7 +68,7 @@ def _queues(queues: list[dict[str, Any]], bins: list[dict[str, Any]]) -> Table:
             (
                 f"{'bubble ' if queue['bubble'] else ''}{queue['index']}",
                 f"{queue['min_len']:,}-{queue['max_len'] - 1:,}",
-                "#" * ceil(BAR_CELLS * requests / busiest),
+                "#" * ceil(BAR_CELLS * (requests / busiest)),
                 f"{queue['waiting']:,}",
                 _seconds(queue["oldest_wait_s"] or None),
                 f"{queue['score']:.3g}" if queue["waiting"] else "-",

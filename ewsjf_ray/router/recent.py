@@ -23,8 +23,8 @@ def _percentile(ordered: list[float], share: float) -> float | None:
     return round(ordered[ceil(share * len(ordered)) - 1], 4) if ordered else None
 
 
-def _bin_start(index: int) -> float:
-    return round(2 ** (index / BINS_PER_DOUBLING), 2)
+def _bin_start(index: int) -> int:
+    return ceil(2 ** (index / BINS_PER_DOUBLING))
 
 
 class Recent:

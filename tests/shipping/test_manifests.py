@@ -120,6 +120,12 @@ def test_every_grace_period_outlasts_a_drain(overlay):
     assert min(delays) > settings.engine.drain_timeout
 
 
+def test_serve_runs_in_the_same_mode_as_under_the_starter_config():
+    starter = yaml.safe_load((ROOT / "serve_config.yaml").read_text())
+    mode = starter["controller_options"]["runtime_env"]["env_vars"]
+    assert mode.items() <= only("overlays/a100", "ConfigMap")["data"].items()
+
+
 @each_overlay
 def test_pods_are_restricted_and_match_the_image(overlay):
     dockerfile = (ROOT / "k8s/Dockerfile").read_text()

@@ -3,6 +3,7 @@
 import json
 
 import psutil
+import pytest
 import requests
 
 from tests.harness import wait_until
@@ -55,6 +56,13 @@ def test_the_pre_stop_hook_returns_only_once_a_stream_has_ended(pod):
         succeed(pod, python, copied, pod.url)
         assert pod.status()["in_flight"] == 0
         assert stream.text.endswith("data: [DONE]\n\n")
+
+
+def test_a_hang_up_passes_through_haproxy(pod):
+    left = pod.status()["outcomes"].get("client_left", 0)
+    with pytest.raises(requests.ReadTimeout):
+        pod.post("/v1/completions", json={"prompt": "hello", "max_tokens": 8000}, timeout=3)
+    wait_until(lambda: pod.status()["outcomes"].get("client_left") == left + 1)
 
 
 def test_periodic_tuning_and_the_one_off_job_both_run(pod, traffic):

@@ -45,12 +45,14 @@ function frame(chart, across, up, top = 8) {
   const { width, height } = chart.getBoundingClientRect();
   const x = scale(across, 52, width - 24);
   const y = scale(up, height - 22, top);
+  const stride = Math.ceil((56 * across.ticks.length) / width);
+  const labelled = across.ticks.filter((_, index) => index % stride === 0);
   chart.replaceChildren(
     ...up.ticks.flatMap((tick) => [
       svg("line", { x1: 52, x2: width - 24, y1: y(tick), y2: y(tick) }),
       svg("text", { class: "y", x: 44, y: y(tick) + 4 }, up.label(tick)),
     ]),
-    ...across.ticks.map((tick) => svg("text", { x: x(tick), y: height - 5 }, across.label(tick))),
+    ...labelled.map((tick) => svg("text", { x: x(tick), y: height - 5 }, across.label(tick))),
   );
   return [x, y];
 }

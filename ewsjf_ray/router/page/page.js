@@ -6,7 +6,7 @@ const STATUS_URL = new URL("status", location.origin + location.pathname);
 const byId = (id) => document.getElementById(id);
 const percent = (part, whole) => (whole ? `${Math.round((100 * part) / whole)}%` : "–");
 const clock = (at) =>
-  new Date(at * 1000).toLocaleString([], { dateStyle: "short", timeStyle: "short" });
+  new Date(at * 1000).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
 
 function figure(kind, name, value, detail) {
   const parts = [html("dt", {}, name), html("dd", {}, value), html("dd", {}, detail)];
