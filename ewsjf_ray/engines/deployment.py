@@ -16,6 +16,7 @@ from ewsjf_ray.engines.supervisor import Supervisor
     health_check_timeout_s=20,
     graceful_shutdown_wait_loop_s=0.1,
     max_constructor_retry_count=3,
+    logging_config={"enable_access_log": False},
 )
 class Engine:
     async def __init__(  # type: ignore[misc]  # Serve awaits a constructor.

@@ -72,9 +72,10 @@ class Fleet:
 
         while True:
             try:
-                answers = await handle.broadcast("describe").results_async(
-                    timeout_s=ROLL_CALL_TIMEOUT_S, return_exceptions=True
-                )
+                # Not Serve's own timeout: on Python 3.11 its `wait_for` can swallow a cancellation.
+                async with asyncio.timeout(ROLL_CALL_TIMEOUT_S):
+                    roll_call = handle.broadcast("describe")
+                    answers = await roll_call.results_async(return_exceptions=True)
             except DeploymentUnavailableError:
                 answers = []
             except Exception as error:

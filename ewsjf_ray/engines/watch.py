@@ -62,7 +62,8 @@ class Watch:
                 await asyncio.sleep(RECHECK_S)
                 if not self._health_strikes:
                     with suppress(TimeoutError):
-                        await asyncio.wait_for(self._wake.wait(), POLL_S)
+                        async with asyncio.timeout(POLL_S):
+                            await self._wake.wait()
                 self._wake.clear()
             return fault
         finally:

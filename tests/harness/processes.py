@@ -1,5 +1,6 @@
 """Processes of our own: their environment, their ports, and their end."""
 
+import ctypes
 import os
 import random
 import signal
@@ -17,6 +18,8 @@ import requests
 HOST = "127.0.0.1"
 BIN = Path(sys.executable).parent
 _FAMILY_ENV = "HARNESS_FAMILY"
+_PR_SET_PDEATHSIG = 1
+_prctl = getattr(ctypes.CDLL(None), "prctl", None)
 # Clear of Ray's workers, of Serve's replicas, and of the ports that the kernel gives to clients.
 _ports = iter(random.SystemRandom().sample(range(20_000, 30_000), 10_000))
 
@@ -78,8 +81,18 @@ def is_alive(process):
         return False
 
 
+def _prepare_child():
+    # A shell that runs us in the background leaves SIGINT ignored.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if _prctl:
+        _prctl(_PR_SET_PDEATHSIG, int(signal.SIGINT))
+
+
 class Process:
-    """A command in a session of its own, with its output in a file."""
+    """A command in a session of its own, with its output in a file.
+
+    It is interrupted if the thread that started it ends, so a killed test run leaves nothing.
+    """
 
     def __init__(self, command, env, log, cwd=None):
         self.log = Path(log)
@@ -93,8 +106,7 @@ class Process:
                 stdout=output,
                 stderr=subprocess.STDOUT,
                 start_new_session=True,
-                # A shell that runs us in the background leaves SIGINT ignored.
-                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+                preexec_fn=_prepare_child,
             )
         self.pid = self.popen.pid
 
