@@ -1,12 +1,13 @@
 """The Serve application: `import_path: ewsjf_ray.app:build`."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import psutil
 import ray
-from ray.serve import Application
+from ray.serve import Application, Deployment
 
 from ewsjf_ray.config import Settings, load_settings
 from ewsjf_ray.engines.autoscaling import autoscaling_config
@@ -15,15 +16,16 @@ from ewsjf_ray.engines.layout import settle
 from ewsjf_ray.engines.supervisor import STOP_GRACE_S
 from ewsjf_ray.router.deployment import Router
 
+_ROUTER, _ENGINE = cast(Deployment, Router), cast(Deployment, Engine)
 # Engines come and go with their nodes; the backlog should not.
 _ON_THE_HEAD_NODE = {"node:__internal_head__": 0.001}
 
 
 def build(args: Mapping[str, Any]) -> Application:
     settings = _settled(load_settings(args))
-    router = Router.options(
+    router = _ROUTER.options(
         graceful_shutdown_timeout_s=settings.engine.drain_timeout,
-        ray_actor_options={**(Router.ray_actor_options or {}), "resources": _ON_THE_HEAD_NODE},
+        ray_actor_options={**(_ROUTER.ray_actor_options or {}), "resources": _ON_THE_HEAD_NODE},
     )
     external = settings.engine.backend == "external"
     return router.bind(settings, None if external else _engines(settings))
@@ -31,18 +33,24 @@ def build(args: Mapping[str, Any]) -> Application:
 
 def _settled(settings: Settings) -> Settings:
     """Decides once what each process would otherwise decide for itself."""
-    if not ray.is_initialized():
-        # `serve run ewsjf_ray.app:build` builds before it connects.
-        ray.init(namespace="serve")
-    node_gpus = [node["Resources"].get("GPU", 0) for node in ray.nodes() if node["Alive"]]
     try:
-        engine = settle(settings.engine, node_gpus)
+        engine = settle(settings.engine, _gpus_of_each_node())
     except ValueError as error:
         raise ValueError(f"Invalid ewsjf settings: {error}") from None
     state_dir = settings.state_dir
     if "://" not in state_dir:
         state_dir = str(_launch_folder() / Path(state_dir).expanduser())
     return settings.model_copy(update={"engine": engine, "state_dir": state_dir})
+
+
+def _gpus_of_each_node() -> list[float]:
+    if ray.is_initialized():
+        return [node["Resources"].get("GPU", 0) for node in ray.nodes() if node["Alive"]]
+    # `serve run ewsjf_ray.app:build` builds first, and then starts Ray on this machine.
+    gpus = len(list(Path("/dev").glob("nvidia[0-9]*")))
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        gpus = min(gpus, len([gpu for gpu in visible.split(",") if gpu]))
+    return [gpus]
 
 
 def _launch_folder() -> Path:
@@ -59,7 +67,7 @@ def _engines(settings: Settings) -> Application:
     size: dict[str, Any] = {"num_replicas": engine.replicas}
     if engine.autoscaling:
         size = {"autoscaling_config": autoscaling_config(engine.autoscaling)}
-    return Engine.options(  # type: ignore[attr-defined]
+    return _ENGINE.options(
         **size,
         ray_actor_options={"num_cpus": engine.cpus, "num_gpus": engine.gpus},
         graceful_shutdown_timeout_s=engine.drain_timeout + 2 * STOP_GRACE_S,

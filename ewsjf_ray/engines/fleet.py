@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 EXTERNAL_KEY_ENV = "EWSJF_ENGINE_KEY"
 ROLL_CALL_TIMEOUT_S = 10.0
+REJOIN_S = 5.0
 
 logger = logging.getLogger("ray.serve")
 
@@ -95,8 +96,9 @@ class Fleet:
         engine = tether.replica.engine
         probe = Probe(self._session, engine.url, engine.headers)
         try:
-            if await probe.health() != 200:
-                logger.warning("Engine %s does not answer at %s.", engine.id, engine.url)
+            if await probe.health() != 200 or not await tether.attach():
+                logger.warning("Engine %s is stopping, or unreachable: %s.", engine.id, engine.url)
+                await asyncio.sleep(REJOIN_S)
                 return
             with self._in_rotation(engine, probe) as watch:
                 cause = await _first(watch.until_fault(), tether.until_gone(watch.engine.id))

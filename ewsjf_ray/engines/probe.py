@@ -65,6 +65,7 @@ class Probe:
 
     async def canary(self, model: str) -> bool:
         """Whether the engine still does the smallest piece of work. Waits as long as it takes."""
+        failed = False
         for path, body in _CANARIES.items():
             try:
                 async with self._session.post(
@@ -76,10 +77,11 @@ class Probe:
                     await response.read()
             except NO_ANSWER:
                 return False
-            # A 4xx says only that the model does not serve this route.
-            if not 400 <= response.status < 500:
-                return response.ok
-        return True
+            if response.ok:
+                return True
+            # A 4xx or a 501 says only that the model does not serve this route.
+            failed |= response.status >= 500 and response.status != 501
+        return not failed
 
     async def describe(self, name: str, settings: EngineSettings) -> EngineInfo:
         """What the engine does not tell is taken from `vllm_args`, and then from the profile."""

@@ -33,6 +33,13 @@ class Tether:
         self._session = session
         self._listener = listener
 
+    async def attach(self) -> bool:
+        """True if the replica is not stopping. It will then not stop without our release."""
+        stopping = await self._send(Heartbeat(self._router, 0.0, released=False))
+        if stopping:
+            await self.release()
+        return stopping is False
+
     async def until_gone(self, engine_id: str) -> str:
         """Returns why the replica is no longer there."""
         scheduler = self._listener.scheduler

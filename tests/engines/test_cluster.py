@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.engines.replicas import ENGINE_HEADER, complete, is_whole, server_url, traffic
-from tests.harness import RayCluster, wait_until
+from tests.harness import MultiNodeCluster, wait_until
 from tests.harness.processes import is_alive
 
 # Started as vLLM is, but serves the step model.
@@ -20,7 +20,7 @@ main()
 
 @pytest.fixture(scope="module")
 def cluster():
-    with RayCluster() as cluster:
+    with MultiNodeCluster() as cluster:
         cluster.gpu_nodes = [cluster.add_node(gpus=4)]
         yield cluster
 
@@ -75,7 +75,7 @@ def test_the_loss_of_an_engines_node_loses_no_request(app, cluster):
     with traffic(app, clients=20) as responses:
         scale_up(app, responses)
         before = app.engine_ids()
-        cluster.gpu_nodes[0].kill()
+        cluster.kill_node(cluster.gpu_nodes[0])
         cluster.add_node(gpus=4)
         wait_until(lambda: app.engine_ids() - before, 300)
         assert len(app.engine_ids() & before) == 1

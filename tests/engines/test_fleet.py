@@ -143,7 +143,7 @@ async def test_a_dead_engine_leaves_and_rejoins_as_a_new_life(server, router):
 async def test_an_engine_that_fails_fast_stays_out_until_it_works(server, router):
     server.status = 500
     router.fleet.report_failure(router.engine.id)
-    await until(lambda: len(server.calls) > 2 * watch.STRIKES)
+    await until(lambda: len(server.calls) > 6 * watch.STRIKES)
     await router.sees("up", "down")
     server.status = 200
     await router.sees("up", "down", "up")

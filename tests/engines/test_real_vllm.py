@@ -1,6 +1,5 @@
 """Real vLLM on the CPU, under `serve run`."""
 
-
 import anthropic
 import openai
 import pytest

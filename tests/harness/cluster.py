@@ -44,9 +44,9 @@ class RayInstance:
         if not os.environ.get("EWSJF_TEST_KEEP_LOGS"):
             shutil.rmtree(self.folder, ignore_errors=True)
 
-    def spawn(self, *command):
+    def spawn(self, *command, **options):
         log = self.folder / f"process{len(self._processes)}.log"
-        self._processes.append(Process(command, self.env, log, cwd=self.cwd))
+        self._processes.append(Process(command, self.env, log, cwd=self.cwd, **options))
         return self._processes[-1]
 
     def run(self, *command, timeout=600, **options):
@@ -94,11 +94,11 @@ def serve_run(args=None, *, env=None, config=None, launcher=(), wait=True):
 
 
 class RayCluster(RayInstance):
-    """`ray start`, with more nodes on request. Applications come and go on it."""
+    """One node, by `ray start`. Applications come and go on it."""
 
     def __init__(self, *, cpus=2, gpus=0, env=None, config=None):
         super().__init__(config or serve_config(), env)
-        self._resources = {"cpus": cpus, "gpus": gpus}
+        self._cpus, self._gpus = cpus, gpus
         self._applications = {}
 
     def __enter__(self):
@@ -106,34 +106,25 @@ class RayCluster(RayInstance):
         self.address = f"{HOST}:{port}"
         self._found_dashboard(dashboard_port)
         try:
-            self.head = self._start_node(
-                *("--head", f"--port={port}", f"--dashboard-port={dashboard_port}"),
-                f"--ray-client-server-port={free_port()}",
-                metrics_port=self.metrics_port,
-                **self._resources,
-            )
+            self._start_head(port, dashboard_port)
         except BaseException:
             self.__exit__()
             raise
         self.env["RAY_ADDRESS"] = self.address
         return self
 
-    def add_node(self, *, cpus=1, gpus=0):
-        """Returns a Process, whose `kill()` is the loss of that node. Its GPUs are logical."""
-        address = f"--address={self.address}"
-        return self._start_node(address, cpus=cpus, gpus=gpus, metrics_port=free_port())
-
-    def _start_node(self, *flags, cpus, gpus, metrics_port):
-        node = self.spawn(
-            *("ray", "start", "--block", f"--node-ip-address={HOST}", *flags),
-            *(f"--num-cpus={cpus}", f"--num-gpus={gpus}", "--disable-usage-stats"),
+    def _start_head(self, port, dashboard_port):
+        self.head = head = self.spawn(
+            *("ray", "start", "--head", "--block", f"--node-ip-address={HOST}", f"--port={port}"),
+            *(f"--num-cpus={self._cpus}", f"--num-gpus={self._gpus}", "--disable-usage-stats"),
             f"--object-store-memory={OBJECT_STORE_BYTES}",
-            f"--metrics-export-port={metrics_port}",
+            f"--dashboard-port={dashboard_port}",
+            f"--ray-client-server-port={free_port()}",
+            f"--metrics-export-port={self.metrics_port}",
             f"--dashboard-agent-listen-port={free_port()}",
             *("--min-worker-port=0", "--max-worker-port=0"),
         )
-        wait_until(lambda: node.check_running() or "Ray runtime started" in node.output(), 300)
-        return node
+        wait_until(lambda: head.check_running() or "Ray runtime started" in head.output(), 300)
 
     @contextmanager
     def serve(self, args, *, name="ewsjf", route_prefix="/", env=None, wait=True, **entry):

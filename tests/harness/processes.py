@@ -94,7 +94,7 @@ class Process:
     It is interrupted if the thread that started it ends, so a killed test run leaves nothing.
     """
 
-    def __init__(self, command, env, log, cwd=None):
+    def __init__(self, command, env, log, cwd=None, stdin=subprocess.DEVNULL):
         self.log = Path(log)
         self._family = uuid.uuid4().hex
         with self.log.open("ab") as output:
@@ -102,7 +102,7 @@ class Process:
                 [str(word) for word in command],
                 env={**env, _FAMILY_ENV: self._family},
                 cwd=cwd,
-                stdin=subprocess.DEVNULL,
+                stdin=stdin,
                 stdout=output,
                 stderr=subprocess.STDOUT,
                 start_new_session=True,
