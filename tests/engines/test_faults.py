@@ -103,7 +103,7 @@ def test_a_killed_router_comes_back_with_its_policy_and_the_same_servers(app):
 
 def test_an_upgrade_lets_a_stream_outlast_serves_own_20_s_drain(app):
     servers = [app.engine_server(engine) for engine in app.engine_ids()]
-    tokens = 40 * TOKENS_PER_S
+    tokens = 35 * TOKENS_PER_S
     streams = [complete(app, tokens, stream=True) for _ in range(5)]
     assert len({stream.headers[ENGINE_HEADER] for stream in streams}) == 2
 
