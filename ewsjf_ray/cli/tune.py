@@ -127,8 +127,9 @@ def _replay(
 def _connect() -> None:
     import ray
 
+    logging.getLogger("ray.serve").setLevel(logging.WARNING)
     try:
-        ray.init(address=_cluster_address() or "auto", logging_level=logging.WARNING)
+        ray.init(_cluster_address() or "auto", log_to_driver=False, logging_level=logging.WARNING)
     except ConnectionError as error:
         raise ConnectionError(
             f"cannot reach the application's Ray cluster ({error}) Start the application first, "

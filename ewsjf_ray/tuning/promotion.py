@@ -13,6 +13,9 @@ from ewsjf_ray.tuning.search import Trial
 from ewsjf_ray.tuning.space import Space
 
 FINALISTS = 8
+SLOWDOWNS = (0.9, 1.0, 1.1)
+"""A winner is tried on engines a little faster and slower too: the fit is not exact, the load
+will change, and a single replay varies by a few percent for no reason."""
 KEPT_THROUGHPUT = 0.98
 LONG_TAIL_LIMIT = 2.0
 UNNOTICED_LONG_PENALTY = 0.2
@@ -72,17 +75,18 @@ def nominate(trials: Sequence[Trial], space: Space, searched: Replay) -> Decisio
 
 
 def replayed_spells(unseen: Replay, live: Policy, winner: Policy) -> list[Spell]:
-    """The two halves of one replay under each policy."""
-    timings = [unseen.run(policy).timings for policy in (live, winner)]
-    cost, middle = unseen.setup.profile.prefill_cost(), float(np.median(timings[0].arrived_at))
-    return [
-        Spell(*(experience(each, cost, **half) for each in timings))
-        for half in ({"until": middle}, {"since": middle})
-    ]
+    """Each half of the traffic, at each speed."""
+    spells = []
+    for replay in map(unseen.slowed, SLOWDOWNS):
+        timings = [replay.run(policy).timings for policy in (live, winner)]
+        cost, middle = replay.setup.profile.prefill_cost(), float(np.median(timings[0].arrived_at))
+        for half in ({"until": middle}, {"since": middle}):
+            spells.append(Spell(*(experience(each, cost, **half) for each in timings)))
+    return spells
 
 
 def decide(winner: Policy, spells: Sequence[Spell], min_gain: float) -> Decision:
-    """A gain must show in every spell: one that shows in a single spell is likely luck."""
+    """A gain must show in every spell: one that comes and goes is likely luck."""
     before = float(np.mean([spell.live.penalty for spell in spells]))
     after = float(np.mean([spell.winner.penalty for spell in spells]))
     change = f"on unseen traffic the user penalty went from {before:.3f} to {after:.3f}"
