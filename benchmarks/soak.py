@@ -78,12 +78,16 @@ class Soak:
         if not hangs_up and chance.random() < MALFORMED_SHARE:
             data = data[:-1]
         url, answered = f"{self.app.url}/v1/chat/completions", False
+        mid_reply = hangs_up and body["stream"] and chance.random() < 0.5
+        patience = chance.uniform(0, 0.3) if hangs_up and not mid_reply else CALL_TIMEOUT_S
         try:
             async with (
-                asyncio.timeout(chance.uniform(0, 0.3) if hangs_up else CALL_TIMEOUT_S),
+                asyncio.timeout(patience) as timeout,
                 session.post(url, data=data) as response,
             ):
                 answered = True
+                if mid_reply:
+                    timeout.reschedule(asyncio.get_running_loop().time() + chance.uniform(0, 0.05))
                 reply = await response.read()
         except TimeoutError:
             if not hangs_up:

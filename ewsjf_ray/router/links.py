@@ -77,7 +77,8 @@ class Links:
     async def require_engine(self) -> None:
         if not self.ready:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._some_ready.wait(), DISCOVERY_S)
+                async with asyncio.timeout(DISCOVERY_S):
+                    await self._some_ready.wait()
         if not self.ready:
             raise no_engine()
 
