@@ -103,6 +103,8 @@ def _sections(state: dict[str, Any]) -> Iterator[RenderableType]:
         f"policy v{state['policy_version']} ({state['ordering']}{pinned})",
         "bold",
     )
+    if state["settings_error"]:
+        yield plain(f"The last change of settings was ignored. {state['settings_error']}", "red")
     yield _latency(recent)
     if state["queues"]:
         yield _queues(state["queues"], recent["lengths"])

@@ -72,12 +72,13 @@ def test_follows_traffic_and_loads_nothing_but_the_status(app, page):
 def test_markup_in_the_status_stays_text(app, page):
     status = app.status()
     status["backend_models"] = [MARKUP]
+    status["settings_error"] = MARKUP
     status["engines"][0]["id"] = MARKUP
     status["tuning"]["history"][0]["note"] = MARKUP
     status["tuning"]["last_round"] = {"at": 0, "promoted": False, "reason": MARKUP}
     page.route("**/status", lambda route: route.fulfill(json=status))
     page.goto(f"{app.url}/ewsjf/ui")
-    for place in ("#subject", "#engines", "#policies", "#last-round"):
+    for place in ("#subject", "#settings-error", "#engines", "#policies", "#last-round"):
         expect(page.locator(place)).to_contain_text(MARKUP)
     expect(page.locator("img, b")).to_have_count(0)
 

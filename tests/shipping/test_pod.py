@@ -2,7 +2,6 @@
 
 import json
 
-import psutil
 import pytest
 import requests
 
@@ -15,7 +14,7 @@ AGENT_PORT_FLAG = "--dashboard-agent-listen-port="
 
 def tuning_jobs(pod):
     jobs = requests.get(f"{pod.ray.dashboard_url}/api/jobs/", headers=pod.ray.headers, timeout=60)
-    return [job for job in jobs.json() if job["metadata"].get("ewsjf_app") == pod.name]
+    return [job for job in jobs.json() if "ewsjf_app" in (job["metadata"] or {})]
 
 
 def set_tuning(pod, **tuning):
@@ -36,9 +35,7 @@ def test_serves_from_the_wheel_behind_haproxy_and_both_keys(pod, traffic, instal
 
 
 def test_every_probe_answers_without_a_key(pod):
-    (flag,) = (
-        word for word in psutil.Process(pod.ray.head.pid).cmdline() if AGENT_PORT_FLAG in word
-    )
+    (flag,) = (word for word in pod.ray.head.popen.args if AGENT_PORT_FLAG in word)
     origins = {52365: f"http://127.0.0.1:{flag.removeprefix(AGENT_PORT_FLAG)}", 8000: pod.url}
     for group in groups("overlays/a100"):
         for kind in ("startupProbe", "readinessProbe", "livenessProbe"):
@@ -47,9 +44,8 @@ def test_every_probe_answers_without_a_key(pod):
 
 
 def test_the_pre_stop_hook_returns_only_once_a_stream_has_ended(pod):
-    python, script, _ = container(groups("overlays/no-gpu")[0]["template"])["lifecycle"]["preStop"][
-        "exec"
-    ]["command"]
+    (head,) = groups("overlays/no-gpu")
+    python, script, _ = container(head["template"])["lifecycle"]["preStop"]["exec"]["command"]
     copied = ROOT / "k8s" / script.removeprefix("/opt/ewsjf/")
     body = {"prompt": "hello", "max_tokens": 400, "stream": True}
     with pod.post("/v1/completions", json=body, stream=True) as stream:

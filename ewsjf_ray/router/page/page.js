@@ -85,6 +85,9 @@ function showPolicies({ history, last_round }) {
 
 function show(status) {
   byId("subject").textContent = status.backend_models.join(", ");
+  byId("settings-error").textContent = status.settings_error
+    ? `The last change of settings was ignored. ${status.settings_error}`
+    : "";
   showFigures(status);
   showCharts(status);
   showEngines(status.engines);
