@@ -62,7 +62,10 @@ def asking_for_usage(body: bytes, fields: Json) -> bytes | None:
         return None
     # vLLM ignores this one without `include_usage`, so it must not take effect now.
     options.pop("continuous_usage_stats", None)
-    return json.dumps(fields | {"stream_options": options | {"include_usage": True}}).encode()
+    try:
+        return json.dumps(fields | {"stream_options": options | {"include_usage": True}}).encode()
+    except RecursionError:
+        return None
 
 
 def _load(body: bytes) -> Any:

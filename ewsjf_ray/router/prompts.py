@@ -78,7 +78,7 @@ def _batch(prompt: object) -> list[Prompt]:
 
 
 def _chat(route: Route, fields: Json) -> Chat:
-    chat = Chat(tools=_as_list(fields.get("tools")))
+    chat = Chat(tools=as_list(fields.get("tools")))
     chat.template_args = {
         "add_generation_prompt": flag(
             fields.get("add_generation_prompt"), default=route is not Route.EMBEDDINGS
@@ -91,7 +91,7 @@ def _chat(route: Route, fields: Json) -> Chat:
         chat.tools = [{"type": "function", "function": tool} for tool in chat.tools]
         if system := fields.get("instructions" if route is Route.RESPONSES else "system"):
             chat.add("system", system)
-    for item in _as_list(fields.get("input" if route is Route.RESPONSES else "messages")):
+    for item in as_list(fields.get("input" if route is Route.RESPONSES else "messages")):
         if isinstance(item, dict) and "role" in item:
             chat.add(item["role"], item.get("content"), item)
         else:
@@ -107,7 +107,7 @@ def _with_parsed_arguments(call: Any) -> Any:
     return call
 
 
-def _as_list(value: object) -> list[Any]:
+def as_list(value: object) -> list[Any]:
     return value if isinstance(value, list) else [value] if value else []
 
 

@@ -1,6 +1,7 @@
 """Turns a body into what the scheduler needs to know of it."""
 
 import hashlib
+import logging
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,9 +11,11 @@ from ewsjf_ray.config import Settings
 from ewsjf_ray.router import bodies, estimate
 from ewsjf_ray.router.bodies import Json, flag, positive_integer
 from ewsjf_ray.router.estimate import Estimator, Features
-from ewsjf_ray.router.prompts import Chat, Prompt, find_prompts
+from ewsjf_ray.router.prompts import Chat, Prompt, as_list, find_prompts
 from ewsjf_ray.router.routes import Route
 from ewsjf_ray.router.tokenizer import Tokenizer
+
+logger = logging.getLogger("ray.serve")
 
 BLOCK_TOKENS = 128
 SLICE_CHARS = 64 * 1024
@@ -49,7 +52,8 @@ class _Count(NamedTuple):
     pieces: Sequence[Any]
     """Token ids or rough tokens, as far as the prompt was read."""
     piece_tokens: float = 1.0
-    exact: bool = False
+    at_least: int = 0
+    """What the engine is certain to count."""
     features: Features | None = None
 
 
@@ -67,7 +71,9 @@ class Sizer:
         fields = bodies.parse(body, settings.limits.max_json_depth)
         try:
             size = self._size_prompts(route, body, fields, settings.router.image_tokens)
-        except RecursionError:
+        except Exception as error:
+            # The engine may well serve it. Only the class is logged: a message can quote text.
+            logger.warning("A request is sized by its bytes, after a %s.", type(error).__name__)
             size = Size(body, len(body) // 4 + 1)
         copies = positive_integer(fields.get("n")) or 1
         size.sequences = min(size.sequences * copies, MAX_SEQUENCES)
@@ -88,7 +94,7 @@ class Sizer:
         special = flag(fields.get("add_special_tokens"), default=chat is None)
         read = prompts[:READ_PROMPTS]
         counts = [self._count(prompt, special, READ_CHARS // len(read)) for prompt in read]
-        media = chat.media if chat else []
+        media = chat.media if chat else as_list(fields.get("prompt_embeds"))
         truncated = fields.get("truncate_prompt_tokens")
         # A prompt that cannot fit must not make an engine empty itself to find room.
         cap = positive_integer(truncated) or self.context_length
@@ -99,8 +105,8 @@ class Sizer:
         size = Size(body, max(total * len(prompts) // len(read), 1), len(prompts))
 
         plain = not (media or truncated or fields.get("tools") or fields.get("chat_template"))
-        if plain and cap and route is not Route.EMBEDDINGS:
-            size.overlong = any(count.exact and count.tokens > cap for count in counts)
+        if plain and cap and route in (Route.CHAT, Route.COMPLETIONS):
+            size.overlong = any(count.at_least > cap for count in counts)
         if len(prompts) == 1:
             count = counts[0]
             size.block_tokens = max(round(BLOCK_TOKENS * count.piece_tokens), 1)
@@ -113,7 +119,7 @@ class Sizer:
 
     def _count(self, prompt: Prompt, special: bool, read_chars: int) -> _Count:
         if isinstance(prompt, list):
-            return _Count(len(prompt), prompt, exact=True)
+            return _Count(len(prompt), prompt, at_least=len(prompt))
         tokenizer, messages = self.tokenizer, 0
         if isinstance(prompt, Chat):
             text = tokenizer.template.render(prompt) if tokenizer and tokenizer.template else None
@@ -130,9 +136,9 @@ class Sizer:
             for part in slices or [""]:
                 ids += tokenizer.encode(part, add_special_tokens=special and not ids)
             tokens = round(len(ids) * scale) + TOKENS_PER_MESSAGE * messages
-            # A cut between slices can add a token, which matters only at the very limit.
-            near_limit = len(slices) > 1 and len(ids) - len(slices) <= (self.context_length or 0)
-            return _Count(tokens, ids, exact=not (messages or near_limit))
+            # Each cut in the text can add a token.
+            cuts = len(slices) - 1 + (scale > 1)
+            return _Count(tokens, ids, at_least=0 if messages else len(ids) - cuts)
 
         pieces = [piece for part in slices for piece in estimate.split(part)]
         features = Features(*(x * scale for x in estimate.features_of(head, len(pieces))))

@@ -1,5 +1,6 @@
 import json
 import random
+from unittest.mock import Mock
 
 import pytest
 from hypothesis import given, settings
@@ -111,6 +112,12 @@ def test_only_a_prompt_that_is_sure_to_be_refused_skips_the_wait(exact):
     assert not size(exact, messages=over, truncate_prompt_tokens=-1).overlong
     guessed = size(sizer_for(context_length=4096), messages=over)
     assert (guessed.overlong, guessed.prompt_tokens) == (False, 4096)
+
+
+def test_a_tokenizer_that_fails_does_not_fail_the_request(model_folder):
+    sizer = sizer_for(model_folder)
+    sizer.tokenizer.encode = Mock(side_effect=Exception("Missing [UNK] token"))
+    assert size(sizer, messages=user("x" * 4000)).prompt_tokens > 1000
 
 
 def test_a_prompt_too_long_to_read_is_scaled_up(model_folder):
