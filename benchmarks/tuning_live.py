@@ -60,9 +60,14 @@ def shift(plot: Path = Path("docs/img/tuning-live.png")):
     trace, calm_requests = shifting_trace()
     tuning = {"every": 30, "trials": 16, "min_requests": 1000, "watch": AFTER_S}
     with served(tuning, OPEN_GATE) as service, traffic(service, trace) as run:
+        decisions = [None]
 
         def promotion():
-            return [v for v in service.status()["tuning"]["history"] if v["source"] == "tuner"]
+            status = service.status()["tuning"]
+            if status["last_round"] != decisions[-1]:
+                decisions.append(status["last_round"])
+                print(f"After {len(run.calls)} requests, {decisions[-1]['reason']}.", flush=True)
+            return [version for version in status["history"] if version["source"] == "tuner"]
 
         (promoted,) = wait_until(promotion, 300, "a promotion", every=0.5)
         promoted_at = time.perf_counter()

@@ -42,7 +42,7 @@ class Schedule:
         self._started_at = now
         fresh, needed = arrivals - self._arrivals_at_start, settings.tuning.min_requests
         if fresh < needed:
-            if not self._job:
+            if not self._job and (fresh or not self.last_round):
                 self.note(f"no round: {fresh} new requests, and tuning.min_requests is {needed}")
             return
         try:

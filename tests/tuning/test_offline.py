@@ -1,0 +1,25 @@
+"""A round on a trace file, with no application, and with its results behind an fsspec URI."""
+
+import json
+import sys
+
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.workloads.generators import mixed
+from ewsjf_ray.workloads.recording import trace_lines
+from tests.tuning.monitored import POOR
+
+
+def test_a_trace_is_tuned_with_no_server(ray_cluster, tmp_path):
+    (tmp_path / "trace.jsonl").write_bytes(b"".join(trace_lines(mixed(600, 20))))
+    (tmp_path / "poor.json").write_text(POOR.model_dump_json())
+    done = ray_cluster.run(
+        *(sys.executable, "-m", "ewsjf_ray.cli.tune", tmp_path / "trace.jsonl", "--trials", 3),
+        *("--policy", tmp_path / "poor.json", "--state-dir", f"dir://state::file://{tmp_path}"),
+    )
+    assert done.returncode == 0, done.stderr
+    assert "Better policy" in done.stdout
+
+    (folder,) = (tmp_path / "state" / "tuning").iterdir()
+    assert Policy.model_validate_json((folder / "policy.json").read_text()) != POOR
+    assert json.loads((folder / "round.json").read_text())["format_version"] == 1
+    assert len(list(folder.glob("trial-*/result.json"))) == 3
