@@ -43,7 +43,7 @@ class Jobs:
             entrypoint=shlex.join([python, "-m", "ewsjf_ray.cli.tune", f"--app={self._app_name}"]),
             submission_id=f"{prefix}-tune-{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}",
             runtime_env=self._job_env(settings),
-            metadata={"ewsjf_app": self._app_name},
+            metadata={"job_name": f"Tune {self._app_name}", "ewsjf_app": self._app_name},
         )
 
     def status(self, submission_id: str) -> JobStatus:
