@@ -92,7 +92,7 @@ def table(*names):
 
 
 @app.command()
-def recovery(seeds: int = 5):
+def recovery(seeds: int = 3):
     """One round from a poor policy, and one after a shift. Judged on a fresh trace."""
     results = {}
 
@@ -101,6 +101,7 @@ def recovery(seeds: int = 5):
         test = loaded(mix, TEST_REQUESTS, 100 + seed)
         penalties = [test.measure(p).experience.penalty for p in (before, after, Policy())]
         results.setdefault(name, []).append((after != before, *penalties))
+        typer.echo(f"{name}, seed {seed}: {penalties[0]:.3f} to {penalties[1]:.3f}", err=True)
         return after
 
     for seed in range(seeds):
@@ -163,25 +164,21 @@ def draw(curves, path):
 
 
 @app.command()
-def traces(folder: Path, seed: int = 0):
+def traces(folder: Path, load: float = 0.95, seed: int = 0):
     """One round from the default policy on each public trace, judged on the requests after."""
     table("trace", "load", "promoted", "default penalty", "after the round", "change")
     for name, profile_name in PUBLIC_TRACES.items():
         setup = Setup(PROFILES[profile_name], 4, FLAGS)
         requests, context = 2 * ROUND_REQUESTS, setup.profile.max_model_len
         whole = Replay(load_workload(str(folder / name), requests, context=context).trace, setup)
-        parts = whole.part(None, ROUND_REQUESTS), whole.part(ROUND_REQUESTS, None)
-        rates = [saturation_rate(part.trace, setup) for part in parts]
-        for load in (0.6, 0.95):
-            tuned_on, test = (
-                Replay(at_rate(part.trace, load * rate), setup)
-                for part, rate in zip(parts, rates, strict=True)
-            )
-            policy = one_round(tuned_on, Policy(), seed)
-            before, after = (test.measure(p).experience.penalty for p in (Policy(), policy))
-            promoted = "yes" if policy != Policy() else "no"
-            change = f"{after / before - 1:+.1%}"
-            row(name, f"{load:.0%}", promoted, f"{before:.3f}", f"{after:.3f}", change)
+        tuned_on, test = (
+            Replay(at_rate(part.trace, load * saturation_rate(part.trace, setup)), setup)
+            for part in (whole.part(None, ROUND_REQUESTS), whole.part(ROUND_REQUESTS, None))
+        )
+        policy = one_round(tuned_on, Policy(), seed)
+        before, after = (test.measure(p).experience.penalty for p in (Policy(), policy))
+        promoted, change = "yes" if policy != Policy() else "no", f"{after / before - 1:+.1%}"
+        row(name, f"{load:.0%}", promoted, f"{before:.3f}", f"{after:.3f}", change)
 
 
 @app.command()

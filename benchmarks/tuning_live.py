@@ -4,19 +4,20 @@ python -m benchmarks.tuning_live shift | rounds
 """
 
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import typer
 from matplotlib.figure import Figure
 
-from benchmarks.tuning import FLAGS, OPEN_GATE, row, table
-from ewsjf_ray.learning.timings import SHORT_TOKENS, Latency
+from benchmarks.tuning import FLAGS, OPEN_GATE, RETRIEVAL, row, table
+from ewsjf_ray.learning.timings import Latency
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.capacity import saturation_rate
 from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.simulation.simulator import Setup
-from ewsjf_ray.workloads.generators import Mix, mixed
+from ewsjf_ray.workloads.generators import MIXED, mixed
 from ewsjf_ray.workloads.trace import Trace
 from tests.harness import serve_run, wait_until
 from tests.tuning.operating import (
@@ -32,34 +33,38 @@ from tests.tuning.operating import (
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
-ENGINES, LOAD = 3, 0.8
-CALM_S, AFTER_S = 20, 45
-MIX = Mix(mean_output=16)
-"""The mixed workload with shorter replies, so that relaying tokens leaves CPU for the trials."""
+ENGINES, LOAD = 4, 0.9
+CALM_S, AFTER_S = 15, 45
+REPLY_TOKENS = 16
+"""Short, so that relaying tokens leaves CPU for the trials."""
+MIX, GROWN = (replace(mix, mean_output=REPLY_TOKENS) for mix in (MIXED, RETRIEVAL))
+SHORT_TOKENS = GROWN.short[1]
 
 
-def served(tuning, initial):
-    engine = {"replicas": ENGINES, "profile": REFERENCE.name}
-    args = {"engine": engine, "scheduler": {"initial": initial.model_dump()}, "tuning": tuning}
+def served(tuning, engines):
+    args = {"engine": {"replicas": engines, "profile": REFERENCE.name}, "tuning": tuning}
     return serve_run(args, env={"EWSJF_ADMIN_KEY": ADMIN_KEY})
 
 
 def shifting_trace():
-    """Short prompts only, for which an open gate does no harm. Then long ones join them."""
-    rate = LOAD * saturation_rate(mixed(1000, 1, mix=MIX), Setup(REFERENCE, ENGINES, FLAGS))
-    calm = mixed(round(rate * CALM_S), rate, 0, Mix(short_share=1, mean_output=MIX.mean_output))
-    shift_at = calm.requests[-1].arrived_at
-    later = mixed(round(rate * 600), rate, 1, MIX).requests
-    moved = [request._replace(arrived_at=request.arrived_at + shift_at) for request in later]
-    return Trace([*calm.requests, *moved]), len(calm.requests)
+    """The mixed workload. Then every prompt grows, and the short ones outgrow the lane."""
+    rate = LOAD * saturation_rate(mixed(1000, 1, mix=GROWN), Setup(REFERENCE, ENGINES, FLAGS))
+    calm = mixed(round(rate * CALM_S), rate, 0, MIX).requests
+    later = mixed(round(rate * 600), rate, 1, GROWN).requests
+    moved = [r._replace(arrived_at=r.arrived_at + calm[-1].arrived_at) for r in later]
+    return Trace([*calm, *moved]), len(calm)
 
 
 @app.command()
 def shift(plot: Path = Path("docs/img/tuning-live.png")):
-    """The workload shifts, the periodic job promotes a policy, and then come 100 swaps."""
+    """From the default policy: the workload shifts, the periodic job promotes a policy.
+
+    Then come 100 swaps under the same load.
+    """
     trace, calm_requests = shifting_trace()
-    tuning = {"every": 30, "trials": 16, "min_requests": 1000, "watch": AFTER_S}
-    with served(tuning, OPEN_GATE) as service, traffic(service, trace) as run:
+    tuning = {"every": 35, "trials": 24, "watch": AFTER_S}
+    tuning |= {"min_requests": 700, "replay_requests": 700}
+    with served(tuning, ENGINES) as service, traffic(service, trace) as run:
         decisions = [None]
 
         def promotion():
@@ -123,7 +128,7 @@ def twenty_rounds(count: int = 20):
     tuning = {"every": 1, "trials": 2, "min_requests": 20, "replay_requests": 200}
     tuning |= {"keep_rounds": 5, "min_gain": 1}
     seen, most_at_once, killed = {}, 0, False
-    with served(tuning, Policy()) as service, traffic(service, mixed(50_000, 8, mix=MIX)) as run:
+    with served(tuning, 1) as service, traffic(service, mixed(50_000, 5, mix=MIX)) as run:
         while sum(bool(job["end_time"]) for job in seen.values()) < count:
             jobs = tuning_jobs(service)
             seen |= {job["submission_id"]: job for job in jobs}

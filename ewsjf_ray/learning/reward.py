@@ -83,8 +83,9 @@ def experience(
     if not chosen.any():
         return Experience(0.0, 0.0, 0.0, 0.0, 0.0)
     prompts, ttft = timings.prompt_tokens[chosen], timings.ttft[chosen]
-    # Where nearly every prompt is long, the shortest fifth are the short ones.
-    short = prompts <= max(SHORT_TOKENS, np.percentile(timings.prompt_tokens, 20))
+    # Where under a fifth of the prompts are short, the shorter half stand in for them.
+    fifth, half = np.percentile(timings.prompt_tokens, [20, 50])
+    short = prompts <= (SHORT_TOKENS if fifth <= SHORT_TOKENS else half)
 
     short_s = long_s = short_penalty = long_penalty = 0.0
     if short.any():
