@@ -72,7 +72,7 @@ function drawLengths(chart, bins, queues) {
     x: x(span.min_len),
     width: Math.max(x(span.max_len) - x(span.min_len) - 1.5, 1),
   });
-  let labelsEnd = 0;
+  const backlogs = [];
   for (const queue of queues) {
     const kind = queue.bubble ? "bubble" : "learned";
     const box = across(queue);
@@ -87,11 +87,13 @@ function drawLengths(chart, bins, queues) {
       svg("rect", { ...box, class: kind, y: top - 11, height: 3 }),
     );
     if (box.width > 14) chart.append(svg("text", { class: kind, x: middle, y: 23 }, queue.index));
-    const half = 4 * count(queue.waiting).length;
-    if (queue.waiting && middle - half > labelsEnd) {
-      chart.append(svg("text", { class: "waiting", x: middle, y: 10 }, count(queue.waiting)));
-      labelsEnd = middle + half;
-    }
+    if (!queue.waiting) continue;
+    // Queues too close for a label each share one.
+    if (middle - backlogs.at(-1)?.x < 40) backlogs.at(-1).waiting += queue.waiting;
+    else backlogs.push({ x: middle, waiting: queue.waiting });
+  }
+  for (const backlog of backlogs) {
+    chart.append(svg("text", { class: "waiting", x: backlog.x, y: 10 }, count(backlog.waiting)));
   }
   for (const bin of bins) {
     const bar = { ...across(bin), class: "requests", y: y(bin.count), height: y(0) - y(bin.count) };
