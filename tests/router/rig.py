@@ -93,7 +93,10 @@ class Rig:
         """Takes every sequence. Returns a function that frees one, for requests to pass in turn."""
         names = [next(_names) for _ in range(2 * SEATS)]
         for name in names:
-            self.send(chat(stream=True, name=name, hold_at=1)).getresponse()
+            # Kept: after `Connection: close`, as a reloading HAProxy sends, it owns the socket.
+            response = self.send(chat(stream=True, name=name, hold_at=1)).getresponse()
+            self._connections.append(response)
+        self.expect(in_flight=2 * SEATS)
         return lambda count=1: self.engines.released.update(names[:count])
 
     def order(self):
