@@ -11,15 +11,16 @@ import numpy as np
 import typer
 from matplotlib.figure import Figure
 
-from benchmarks.tuning import FLAGS, OPEN_GATE, RETRIEVAL, row, table
-from ewsjf_ray.learning.timings import Latency
+from benchmarks.tuning import FLAGS, row, table
+from ewsjf_ray.learning.timings import SHORT_TOKENS, Latency
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.capacity import saturation_rate
 from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.simulation.simulator import Setup
-from ewsjf_ray.workloads.generators import MIXED, mixed
+from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.trace import Trace
 from tests.harness import serve_run, wait_until
+from tests.tuning.monitored import POOR
 from tests.tuning.operating import (
     ADMIN_KEY,
     driver_of,
@@ -33,38 +34,36 @@ from tests.tuning.operating import (
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
-ENGINES, LOAD = 4, 0.9
+ENGINES, LOAD = 2, 0.7
 CALM_S, AFTER_S = 15, 45
-REPLY_TOKENS = 16
-"""Short, so that relaying tokens leaves CPU for the trials."""
-MIX, GROWN = (replace(mix, mean_output=REPLY_TOKENS) for mix in (MIXED, RETRIEVAL))
-SHORT_TOKENS = GROWN.short[1]
+MIX = Mix(mean_output=16)
+"""The mixed workload with shorter replies, so that relaying tokens leaves CPU for the trials."""
 
 
-def served(tuning, engines):
-    args = {"engine": {"replicas": engines, "profile": REFERENCE.name}, "tuning": tuning}
+def served(tuning, initial):
+    engine = {"replicas": ENGINES, "profile": REFERENCE.name}
+    args = {"engine": engine, "scheduler": {"initial": initial.model_dump()}, "tuning": tuning}
     return serve_run(args, env={"EWSJF_ADMIN_KEY": ADMIN_KEY})
 
 
 def shifting_trace():
-    """The mixed workload. Then every prompt grows, and the short ones outgrow the lane."""
-    rate = LOAD * saturation_rate(mixed(1000, 1, mix=GROWN), Setup(REFERENCE, ENGINES, FLAGS))
-    calm = mixed(round(rate * CALM_S), rate, 0, MIX).requests
-    later = mixed(round(rate * 600), rate, 1, GROWN).requests
+    """Short prompts only, for which order of arrival does no harm. Then long ones join them."""
+    rate = LOAD * saturation_rate(mixed(1000, 1, mix=MIX), Setup(REFERENCE, ENGINES, FLAGS))
+    calm = mixed(round(rate * CALM_S), rate, 0, replace(MIX, short_share=1)).requests
+    later = mixed(round(rate * 600), rate, 1, MIX).requests
     moved = [r._replace(arrived_at=r.arrived_at + calm[-1].arrived_at) for r in later]
     return Trace([*calm, *moved]), len(calm)
 
 
 @app.command()
 def shift(plot: Path = Path("docs/img/tuning-live.png")):
-    """From the default policy: the workload shifts, the periodic job promotes a policy.
+    """From a policy with no lane: the workload shifts, the periodic job promotes a policy.
 
     Then come 100 swaps under the same load.
     """
     trace, calm_requests = shifting_trace()
-    tuning = {"every": 35, "trials": 24, "watch": AFTER_S}
-    tuning |= {"min_requests": 700, "replay_requests": 700}
-    with served(tuning, ENGINES) as service, traffic(service, trace) as run:
+    tuning = {"every": 25, "trials": 16, "min_requests": 600, "watch": AFTER_S}
+    with served(tuning, POOR) as service, traffic(service, trace) as run:
         decisions = [None]
 
         def promotion():
@@ -82,7 +81,7 @@ def shift(plot: Path = Path("docs/img/tuning-live.png")):
         print("It passed its watch." if kept else "It was ROLLED BACK.")
         print("Jobs:", {job["submission_id"]: job["status"] for job in tuning_jobs(service)})
 
-        swaps_at, policies = time.perf_counter(), [OPEN_GATE, Policy()]
+        swaps_at, policies = time.perf_counter(), [POOR, Policy()]
         versions = set()
         for swap in range(100):
             versions.add(put_policy(service, policies[swap % 2].model_dump()))
@@ -128,7 +127,7 @@ def twenty_rounds(count: int = 20):
     tuning = {"every": 1, "trials": 2, "min_requests": 20, "replay_requests": 200}
     tuning |= {"keep_rounds": 5, "min_gain": 1}
     seen, most_at_once, killed = {}, 0, False
-    with served(tuning, 1) as service, traffic(service, mixed(50_000, 5, mix=MIX)) as run:
+    with served(tuning, Policy()) as service, traffic(service, mixed(50_000, 5, mix=MIX)) as run:
         while sum(bool(job["end_time"]) for job in seen.values()) < count:
             jobs = tuning_jobs(service)
             seen |= {job["submission_id"]: job for job in jobs}
