@@ -24,7 +24,7 @@ def test_the_shipped_config_serves_without_gpus_and_ctrl_c_leaves_nothing():
         assert list(app.state_dir.rglob("*.json"))
 
         head.interrupt()
-        assert head.popen.wait(timeout=120) == 0
+        assert head.popen.wait(timeout=120) == 0, head.output()[-3000:]
         wait_until(lambda: not head.family(), 60)
 
 

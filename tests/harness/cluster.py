@@ -71,18 +71,29 @@ class RayInstance:
 
 
 @contextmanager
+def _terminal():
+    """Without one, `uv run` passes Ctrl-C on, and its command gets it twice."""
+    ours, theirs = os.openpty()
+    try:
+        yield theirs
+    finally:
+        os.close(theirs)
+        os.close(ours)
+
+
+@contextmanager
 def serve_run(args=None, *, env=None, config=None, launcher=(), wait=True):
     """`serve run` on a Ray of its own, as a user starts it. Yields the first Application.
 
     With no `args` and no `config`, it runs the shipped config. `app.ray.head` is the process.
     """
-    with RayInstance(config or serve_config(args), env) as ray:
+    with _terminal() as terminal, RayInstance(config or serve_config(args), env) as ray:
         # Apart from Ray's own files, as Ray uploads this folder under `uv run`.
         ray.cwd = ray.folder / "project"
         ray.cwd.mkdir()
         (ray.cwd / "serve_config.yaml").write_text(yaml.safe_dump(ray.config))
         command = ["serve", "run", "serve_config.yaml", "--metrics-export-port", ray.metrics_port]
-        ray.head = head = ray.spawn(*launcher, *command)
+        ray.head = head = ray.spawn(*launcher, *command, stdin=terminal)
         announced = re.compile(rf"dashboard at \S*?{HOST}:(\d+)")
         found = wait_until(lambda: head.check_running() or announced.search(head.output()), 300)
         ray._found_dashboard(found[1])
