@@ -37,7 +37,7 @@ spec:
         - alert: EwsjfRequestsRefused
           expr: |
             sum by (namespace, application) (rate(ray_ewsjf_requests_total{
-              outcome=~"queue_full|queue_bytes_full|displaced|waited_too_long|deadline_passed"}[5m]))
+              outcome=~"queue_full|queue_bytes_full|waited_too_long|deadline_passed"}[5m]))
             / sum by (namespace, application) (rate(ray_ewsjf_requests_total[5m])) > 0.01
           for: 5m
           labels: {severity: warning}
