@@ -21,6 +21,9 @@ NOTICEABLE = 0.05
 SLACK = 1.05
 """Near saturation a small error in the engines' speed is a large one in latency, so the replay
 runs on engines this much slower than fitted."""
+LEAST_UNSTREAMED_BIAS = 0.5
+"""For streams it is 1, so that a lucky spell before the swap raises no alarm after it. The TTFT
+of other calls is the scheduler's estimate, which runs low."""
 
 
 class Bias(NamedTuple):
@@ -56,14 +59,17 @@ def judge(seen: Observation, previous: Policy, swapped_at: float, bias: Bias | N
 
     if bias is None and before >= MIN_REQUESTS:
         was, modelled = (experience(t, seen.cost, until=swapped_at) for t in (real, replayed(1)))
-        bias = Bias(_ratio(was.short_s, modelled.short_s), _ratio(was.long_s, modelled.long_s))
+        least = 1.0 if replay.setup.streamed else LEAST_UNSTREAMED_BIAS
+        bias = Bias(
+            max(_ratio(was.short_s, modelled.short_s), least),
+            max(_ratio(was.long_s, modelled.long_s), least),
+        )
     met, expected = (experience(t, seen.cost, since=swapped_at) for t in (real, replayed(SLACK)))
     return Verdict(_harm(met, expected, bias or Bias()), bias)
 
 
 def _ratio(real: float, simulated: float) -> float:
-    """Never below 1, so that a lucky spell before the swap raises no alarm after it."""
-    return max(real / simulated, 1.0) if simulated else 1.0
+    return real / simulated if simulated else 1.0
 
 
 def _harm(met: Experience, expected: Experience, bias: Bias) -> str | None:
