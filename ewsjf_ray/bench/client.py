@@ -16,6 +16,9 @@ from ewsjf_ray.bench.server import Server
 from ewsjf_ray.learning.timings import Timings
 from ewsjf_ray.workloads.trace import Trace
 
+CATCH_UP_S = 0.01
+"""How long sending may keep the streams from being read."""
+
 
 @dataclass(frozen=True, slots=True)
 class Options:
@@ -46,13 +49,17 @@ class Replay:
             on_end(call)
 
         async with self.server.session() as session, asyncio.TaskGroup() as tasks:
-            origin = None
+            origin, woke_at = None, time.perf_counter()
             for index, request in enumerate(requests):
                 body = self.body(index)
                 if origin is None:
                     origin = time.perf_counter() - request.arrived_at
                 call = Call(origin + request.arrived_at)
-                await asyncio.sleep(call.due_at - time.perf_counter())
+                # Overdue requests leave together, as one a turn never catches up on a busy loop.
+                now = time.perf_counter()
+                if now < call.due_at or now > woke_at + CATCH_UP_S:
+                    await asyncio.sleep(call.due_at - now)
+                    woke_at = time.perf_counter()
                 tasks.create_task(send(call, body))
 
     def body(self, index: int) -> bytes:

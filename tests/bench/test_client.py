@@ -56,6 +56,19 @@ def test_no_request_leaves_early(scripted):
         assert call.sent_at - calls[0].due_at > 0.1 * number - 0.002
 
 
+def test_overdue_requests_do_not_wait_a_turn_of_the_loop_each(scripted):
+    async def turns_until_all_are_sent():
+        run = Replay(Trace(ONE.requests * 200), Server(scripted.url))
+        running, turns = asyncio.create_task(run.run()), 0
+        while len(run.calls) < 200 and not running.done():
+            await asyncio.sleep(0)
+            turns += 1
+        await running
+        return turns
+
+    assert asyncio.run(turns_until_all_are_sent()) < 100
+
+
 def test_a_chats_role_is_not_its_first_token(scripted):
     role = {"choices": [{"delta": {"role": "assistant", "content": ""}}]}
     word = {"choices": [{"delta": {"content": "a"}}]}
