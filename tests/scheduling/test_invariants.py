@@ -150,4 +150,6 @@ class Events(RuleBasedStateMachine):
 
 
 TestEvents = Events.TestCase
-TestEvents.settings = settings(derandomize=True, deadline=None, max_examples=60, phases=[Phase.generate])
+TestEvents.settings = settings(
+    derandomize=True, deadline=None, max_examples=60, phases=[Phase.generate]
+)
