@@ -4,7 +4,7 @@ each token, and its middleware hides hang-ups."""
 import asyncio
 from collections.abc import Callable
 
-from starlette.types import Receive, Scope, Send
+from starlette.types import Message, Receive, Scope, Send
 
 from ewsjf_ray.router.errors import Headers, error_body, error_event, error_headers
 from ewsjf_ray.router.interrupt import Interrupt
@@ -36,7 +36,7 @@ class Client:
         chunks, size = [], 0
         while max(size, expected) <= limit:
             self.stalled_for = 0.0
-            message = await self._receive()
+            message = await self._next_message()
             self.stalled_for = None
             if message["type"] == "http.disconnect":
                 raise _hung_up()
@@ -78,8 +78,15 @@ class Client:
             headers = error_headers(refusal) + (headers or [])
             await self.reply(refusal.outcome.status, headers, error_body(refusal, self.path))
 
+    async def _next_message(self) -> Message:
+        try:
+            return await self._receive()
+        except Exception:
+            # Serve's Python proxy is asked through a Ray call, which fails once the client is gone.
+            return {"type": "http.disconnect"}
+
     async def _watch(self) -> None:
-        while (await self._receive())["type"] != "http.disconnect":
+        while (await self._next_message())["type"] != "http.disconnect":
             pass
         self.interrupt.throw(_hung_up())
 

@@ -1,3 +1,6 @@
+import asyncio
+from unittest.mock import AsyncMock
+
 import pytest
 
 from ewsjf_ray.config import AccessSettings, load_settings
@@ -61,3 +64,10 @@ def test_haproxys_admin_socket_is_closed_to_other_users(monkeypatch, tmp_path):
     (tmp_path / "node").mkdir(mode=0o755)
     check_front_door("node")
     assert (tmp_path / "node").stat().st_mode & 0o777 == 0o700
+
+
+def test_a_proxy_that_fails_to_deliver_the_body_counts_as_a_hang_up():
+    scope = {"method": "POST", "path": "/", "headers": []}
+    caller = Client(scope, AsyncMock(side_effect=RuntimeError), None)
+    with pytest.raises(Refusal, match="hung up"):
+        asyncio.run(caller.read_body(limit=1))
