@@ -1,15 +1,12 @@
-"""What the scheduler, the simulator and the partitioner cost: `python -m benchmarks.speed`."""
+"""What the scheduler and the simulator cost: `python -m benchmarks.speed`."""
 
 import resource
 from statistics import median
 from time import perf_counter
 
-import numpy as np
-
 from benchmarks.seeds import FOUR_A100S
-from ewsjf_ray.learning.partition import refine_and_prune
 from ewsjf_ray.scheduling.leases import Capacity
-from ewsjf_ray.scheduling.policy import Partitioning, Policy
+from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.queues import Span
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
@@ -37,13 +34,6 @@ def decision_seconds(waiting: int) -> float:
     return (perf_counter() - started) / DECISIONS
 
 
-def partition_seconds(count: int) -> float:
-    lengths = np.random.default_rng(0).lognormal(8, 1.2, count).astype(int) + 1
-    started = perf_counter()
-    refine_and_prune(lengths, Partitioning())
-    return perf_counter() - started
-
-
 def main() -> None:
     trace = mixed(200_000, 28)
     started = perf_counter()
@@ -56,9 +46,6 @@ def main() -> None:
     few, many = map(median, zip(*rounds, strict=True))
     print(f"A decision: {few * 1e6:.0f} us with 100 waiting, {many * 1e6:.0f} us with 100,000")
     print(f"Ratio: {many / few:.2f}")
-
-    for count in (10_000, 100_000, 1_000_000):
-        print(f"Refine-and-Prune on {count:,} lengths: {partition_seconds(count):.2f} s")
 
 
 if __name__ == "__main__":

@@ -110,7 +110,7 @@ class Strategy:
         return "a live trial is running" if self.probation.on_trial else None
 
     def _apply(self, policy: Policy) -> None:
-        self._scheduler.set_policy(policy, time.monotonic())
+        self._scheduler.set_policy(policy)
         self.on_change()
 
     def _measure(self, requests: int) -> Measures:

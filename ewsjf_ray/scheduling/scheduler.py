@@ -37,7 +37,7 @@ class Scheduler:
         self._traffic = Traffic()
         self._serial = 0
         self._tidy_at = -inf
-        self._adopt(policy)
+        self.set_policy(policy)
 
     # Requests
 
@@ -131,12 +131,15 @@ class Scheduler:
         """The learned queues that are still there, without bubbles."""
         return [queue.span for queue in self._queues.queues if not queue.bubble]
 
-    def set_policy(self, policy: Policy, now: float) -> None:
-        self._adopt(policy)
+    def set_policy(self, policy: Policy) -> None:
+        self.policy = policy
+        self._in_force = policy if self._ordering == "ewsjf" else policy.without_levers()
+        self._queues.set_policy(policy)
+        self._flows.set_short_tokens(policy.admission.short_tokens)
 
     def set_ordering(self, ordering: str, now: float) -> None:
         self._ordering = ordering
-        self._adopt(self.policy)
+        self.set_policy(self.policy)
         self.repartition(self.spans, now)
 
     def set_tenant_weights(self, weights: Mapping[str, float]) -> None:
@@ -146,12 +149,6 @@ class Scheduler:
         """Replaces the queues. Waiting requests move over with their age kept."""
         self._queues = QueueSet(self.policy, spans, now)
         self._flows.reorder(now)
-
-    def _adopt(self, policy: Policy) -> None:
-        self.policy = policy
-        self._in_force = policy if self._ordering == "ewsjf" else policy.without_levers()
-        self._queues.set_policy(policy)
-        self._flows.set_short_tokens(policy.admission.short_tokens)
 
     def _new_ordering(self) -> Ordering:
         return Ewsjf(self._queues) if self._ordering == "ewsjf" else BASELINES[self._ordering]()

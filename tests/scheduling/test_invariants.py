@@ -97,7 +97,7 @@ class Events(RuleBasedStateMachine):
 
     @rule(policy=policies, ordering=st.none() | st.sampled_from(ORDERINGS))
     def swap(self, policy, ordering):
-        self.scheduler.set_policy(policy, self.now)
+        self.scheduler.set_policy(policy)
         if ordering:
             self.scheduler.set_ordering(ordering, self.now)
 

@@ -27,7 +27,7 @@ def observe(trace, setup, swap=None):
 
         def submit(self, request, now):
             if swap and now >= swap[0] and self.policy != swap[1]:
-                self.set_policy(swap[1], now)
+                self.set_policy(swap[1])
             super().submit(request, now)
             monitor.arrived(request)
             if monitor.arrivals == len(trace.requests):

@@ -75,7 +75,7 @@ def test_steady_traffic_leaves_the_queues_alone_and_a_shift_does_not():
 def test_a_new_queue_budget_takes_effect_at_once():
     bench = Bench()
     bench.feed(200, 32, 4096)
-    bench.scheduler.set_policy(Policy(partitioning={"max_queues": 2}), bench.now)
+    bench.scheduler.set_policy(Policy(partitioning={"max_queues": 2}))
     bench.feed(10, 32, 4096)
     assert len(bench.scheduler.spans) == 2
 
