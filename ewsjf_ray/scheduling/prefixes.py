@@ -19,7 +19,7 @@ class PrefixIndex:
             return 0
         # A block is cached only if all before it are, so the first miss can be bisected.
         hits = bisect_left(blocks, True, key=lambda block: block not in self._blocks)
-        return max(min(hits * request.block_tokens, request.prompt_tokens - 1), 0)
+        return min(hits * request.block_tokens, request.prompt_tokens - 1)
 
     def touch(self, request: Request) -> None:
         for block in reversed(request.blocks):

@@ -37,3 +37,7 @@ class Request:
     """Set on submission. Breaks ties in the order of submission."""
     queue_index: int = field(init=False, default=0)
     """The queue that it joined, from 1 for the shortest. 0 under a baseline."""
+
+    def __post_init__(self) -> None:
+        # An empty prompt still takes a step.
+        self.prompt_tokens = max(self.prompt_tokens, 1)

@@ -52,7 +52,7 @@ class Scheduler:
     def submit(self, request: Request, now: float) -> None:
         """To retry a request, release its lease and submit it again: it keeps its age."""
         cached = max((e.prefixes.cached_tokens(request) for e in self.engines.values()), default=0)
-        request.length = max(request.prompt_tokens - cached, 1)
+        request.length = request.prompt_tokens - cached
         request.serial = self._serial = self._serial + 1
         # By the whole prompt: a long one that is cached still fills an engine's memory.
         short = request.prompt_tokens <= self.policy.admission.short_tokens

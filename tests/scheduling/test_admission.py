@@ -26,6 +26,12 @@ def test_a_request_above_every_budget_goes_alone():
     assert admitted(scheduler) == []
 
 
+def test_an_empty_prompt_counts_as_one_token():
+    scheduler = scheduler_with(ROOMY)
+    submit(scheduler, 0)
+    assert admitted(scheduler) == [1]
+
+
 def test_sequences_are_counted():
     scheduler = scheduler_with(Capacity(100_000, max_num_seqs=10))
     submit(scheduler, 10, 10, sequences=6)
