@@ -12,7 +12,7 @@ from ewsjf_ray.simulation.profile import Profile
 from ewsjf_ray.simulation.simulator import Setup, simulate
 from ewsjf_ray.workloads.generators import mixed
 from ewsjf_ray.workloads.trace import Trace
-from ewsjf_ray.workloads.transforms import at_rate
+from ewsjf_ray.workloads.transforms import at_once, at_rate
 
 CONTENDERS = ("fcfs", "priority", "ewsjf")
 LOAD = 1.2
@@ -53,10 +53,6 @@ def workload(requests: int, seed: int) -> Trace:
     outputs = np.random.default_rng([seed, 1]).integers(4, 28, requests, endpoint=True).tolist()
     rows = zip(mixed(requests, 1, seed).requests, outputs, strict=True)
     return Trace([row._replace(output_tokens=output) for row, output in rows])
-
-
-def at_once(trace: Trace) -> Trace:
-    return Trace([row._replace(arrived_at=0.0) for row in trace.requests])
 
 
 def predict(trace: Trace, profile: Profile, contender: str, step: StepFlags) -> Summary:

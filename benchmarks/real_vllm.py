@@ -28,7 +28,6 @@ from benchmarks.cpu_plan import (
     LOAD,
     PLAIN,
     StepFlags,
-    at_once,
     average,
     best_flags,
     predict,
@@ -44,7 +43,7 @@ from ewsjf_ray.learning.timings import Summary
 from ewsjf_ray.simulation.profile import Profile
 from ewsjf_ray.simulation.profiles import load_profile, save_profile
 from ewsjf_ray.workloads.trace import Trace
-from ewsjf_ray.workloads.transforms import at_rate, first
+from ewsjf_ray.workloads.transforms import at_once, at_rate, first
 from tests.harness import Process, cpu_vllm, free_port, loopback_env, serve_run, wait_until
 from tests.harness.processes import HOST
 

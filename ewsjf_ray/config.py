@@ -15,7 +15,10 @@ from pydantic import (
     model_validator,
 )
 
+from ewsjf_ray.scheduling.guard import Guard
+from ewsjf_ray.scheduling.ordering import OrderingName
 from ewsjf_ray.scheduling.policy import Policy, Strict
+from ewsjf_ray.scheduling.request import DEFAULT_TENANT
 
 API_KEY_ENV = "EWSJF_API_KEY"
 ADMIN_KEY_ENV = "EWSJF_ADMIN_KEY"
@@ -35,6 +38,7 @@ def _seconds(value: object) -> object:
 
 Seconds = Annotated[float, BeforeValidator(_seconds), Field(gt=0)]
 PriorityName = Literal["interactive", "normal", "batch"]
+TuningMode = Literal["replay", "live"]
 
 
 class AutoscalingSettings(Strict):
@@ -81,12 +85,12 @@ class EngineSettings(Strict):
 
 
 class GuardSettings(Strict):
-    overdue_after: Seconds = 2
-    share: Annotated[float, Field(gt=0, lt=1)] = 0.6
+    overdue_after: Seconds = Guard().overdue_after
+    share: Annotated[float, Field(gt=0, lt=1)] = Guard().share
 
 
 class SchedulerSettings(Strict):
-    policy: Literal["ewsjf", "fcfs", "sjf", "wspt", "hrrn"] = "ewsjf"
+    policy: OrderingName = "ewsjf"
     initial: Policy = Policy()
     """In force until one is tuned or set."""
     guard: GuardSettings = GuardSettings()
@@ -130,7 +134,7 @@ class KeySettings(Strict):
 
     env: str | None = None
     sha256: Annotated[str, Field(pattern=r"^[0-9a-fA-F]{64}$")] | None = None
-    tenant: str = "default"
+    tenant: str = DEFAULT_TENANT
     max_priority: PriorityName = "normal"
     gateway: bool = False
     """Trust this caller's llm-d headers."""
@@ -158,7 +162,7 @@ class RewardSettings(Strict):
 
 class TuningSettings(Strict):
     every: Seconds | None = 600
-    mode: Literal["replay", "live"] = "replay"
+    mode: TuningMode = "replay"
     trials: PositiveInt = 32
     max_cpus: PositiveInt = 4
     min_requests: PositiveInt = 500

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from rich.console import Console
@@ -18,6 +18,7 @@ from ewsjf_ray.cli.options import (
 )
 from ewsjf_ray.cli.progress import progress_bar
 from ewsjf_ray.config import EngineSettings
+from ewsjf_ray.scheduling.ordering import OrderingName
 from ewsjf_ray.scheduling.policy import Policy
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ def simulate(
         str, typer.Option(help="A built-in profile, or a file from `ewsjf calibrate`.")
     ] = EngineSettings().profile,
     engines: Annotated[int, typer.Option(min=1, max=1024)] = 4,
-    scheduler: Literal["ewsjf", "fcfs", "sjf", "wspt", "hrrn"] = "ewsjf",
+    scheduler: OrderingName = "ewsjf",
     policy: Annotated[Path | None, typer.Option(help="A file from `ewsjf policy show`.")] = None,
     max_num_batched_tokens: Annotated[
         int | None, typer.Option(min=1, help="Default: the profile's.")

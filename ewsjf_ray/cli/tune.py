@@ -2,7 +2,6 @@
 
 import logging
 import os
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,7 +10,7 @@ import typer
 from ewsjf_ray.cli.documents import read_mapping, read_policy
 from ewsjf_ray.cli.errors import clear_errors, fail, tell
 from ewsjf_ray.cli.options import RateOption, RequestsOption
-from ewsjf_ray.config import Settings, TuningSettings
+from ewsjf_ray.config import Settings, TuningMode, TuningSettings
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.edits import dotted, with_values
 
@@ -19,11 +18,6 @@ if TYPE_CHECKING:
     from ewsjf_ray.tuning.replay import Replay
 
 DEFAULTS = Settings()
-
-
-class Mode(StrEnum):
-    REPLAY = "replay"
-    LIVE = "live"
 
 
 @clear_errors()
@@ -34,7 +28,7 @@ def tune(
     ] = None,
     app: Annotated[str, typer.Option(help="The Serve application to tune.")] = "ewsjf",
     trials: Annotated[int | None, typer.Option(min=1, help="Default: tuning.trials.")] = None,
-    mode: Annotated[Mode | None, typer.Option(help="Default: tuning.mode.")] = None,
+    mode: Annotated[TuningMode | None, typer.Option(help="Default: tuning.mode.")] = None,
     experiment: Annotated[
         Path | None, typer.Option(help="A YAML file of `tuning` settings for this round.")
     ] = None,

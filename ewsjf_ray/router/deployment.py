@@ -12,7 +12,7 @@ from ewsjf_ray.router.api import Api
 from ewsjf_ray.router.front_door import check_front_door
 from ewsjf_ray.router.metrics import Metrics
 from ewsjf_ray.router.service import Service
-from ewsjf_ray.router.strategy import TunerCalls
+from ewsjf_ray.router.tuner_calls import TunerCalls
 
 logger = logging.getLogger("ray.serve")
 

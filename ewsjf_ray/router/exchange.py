@@ -37,7 +37,7 @@ class Exchange:
         self.client = client
         self._service = service
         self._route = route
-        self._record = Record(route, time.monotonic())
+        self._record = Record(time.monotonic())
         self._ended = False
         self._keepalive: asyncio.Task[None] | None = None
 

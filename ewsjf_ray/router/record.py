@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ewsjf_ray.router.outcomes import Outcome
 from ewsjf_ray.scheduling.leases import Lease
-from ewsjf_ray.scheduling.request import Request
+from ewsjf_ray.scheduling.request import DEFAULT_TENANT, Request
 
 
 @dataclass(slots=True)
@@ -14,10 +14,9 @@ class Record:
     Times are `time.monotonic()`, and None where the call never got that far.
     """
 
-    route: str
     arrived_at: float
     outcome: Outcome = Outcome.CLIENT_LEFT
-    tenant_label: str = "default"
+    tenant_label: str = DEFAULT_TENANT
     """A tenant that the settings name, or `other`, so that labels stay bounded."""
     request: Request | None = None
     """None if the call ended before it was sized."""

@@ -10,7 +10,7 @@ from typing import Any
 from ewsjf_ray.config import Settings
 from ewsjf_ray.learning.loop import StrategicLoop
 from ewsjf_ray.learning.monitor import Monitor
-from ewsjf_ray.learning.policies import Policies, SwapRefused
+from ewsjf_ray.learning.policies import Policies
 from ewsjf_ray.learning.policy_store import PolicyStore
 from ewsjf_ray.learning.reward import Measures, experience, measure
 from ewsjf_ray.learning.sample import Sample
@@ -19,7 +19,7 @@ from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.scheduler import Scheduler
 from ewsjf_ray.simulation.profiles import load_profile
 from ewsjf_ray.tuning.jobs import Jobs
-from ewsjf_ray.tuning.observation import Observation, TrialEnd
+from ewsjf_ray.tuning.observation import Observation
 from ewsjf_ray.tuning.offload import offload
 from ewsjf_ray.tuning.probation import Probation
 from ewsjf_ray.tuning.schedule import Schedule
@@ -146,36 +146,3 @@ async def _repeat(duty: Callable[[], Awaitable[None]]) -> None:
             logger.exception("The strategic loop failed in %s, and goes on.", duty.__name__)
             await asyncio.sleep(RETRY_S)
         await asyncio.sleep(STEP_S)
-
-
-class TunerCalls:
-    """What a tuning job calls through a Serve handle. No HTTP route leads here.
-
-    A refusal is returned, not raised: Serve would log and count it as a failed request.
-    """
-
-    strategy: Strategy
-
-    async def tuner_observe(self, requests: int | None = None) -> Observation:
-        return self.strategy.observe(requests or self.strategy.settings.tuning.replay_requests)
-
-    async def tuner_swap(
-        self, policy: Policy, note: str, base: int, seconds: float, trial: bool
-    ) -> int | SwapRefused:
-        """Puts a policy on probation for `seconds`, if version `base` is still in force."""
-        checked = Policy.model_validate(policy.model_dump())
-        begin = self.strategy.probation.begin(checked, note, base, seconds, trial=trial)
-        try:
-            # A tuner that dies during this call must not leave its policy unwatched.
-            return await asyncio.shield(begin)
-        except SwapRefused as refusal:
-            return refusal
-
-    async def tuner_trial_end(self, version: int) -> TrialEnd | SwapRefused | None:
-        try:
-            return self.strategy.probation.trial_end(version)
-        except SwapRefused as refusal:
-            return refusal
-
-    async def tuner_report(self, reason: str, promoted: bool) -> None:
-        self.strategy.schedule.note(reason, promoted=promoted)

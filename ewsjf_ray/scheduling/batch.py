@@ -91,7 +91,6 @@ class Round:
             output_tokens,
             short=length <= self.rules.short_tokens,
             promoted=promoted,
-            contention=engine.prefill_tokens,
         )
         engine.take(lease, self.cost)
         self.flows.remove(request, self.now)

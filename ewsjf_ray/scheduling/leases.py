@@ -36,8 +36,6 @@ class Lease:
     short: bool
     promoted: bool
     """Chosen by the starvation guard."""
-    contention: int
-    """Prompt tokens that the engine had in prefill at admission."""
     prefill_ends_at: float = 0.0
     """An estimate. It stands in for the first token of a call that is not streamed."""
 

@@ -1,13 +1,15 @@
 """Who goes next: EWSJF's scored queues, and what it has in common with the baselines."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Literal, Protocol
 
 from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.line import Line
 from ewsjf_ray.scheduling.queues import Queue, QueueSet
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.score import score
+
+OrderingName = Literal["ewsjf", "fcfs", "sjf", "wspt", "hrrn"]
 
 
 class Ordering(Protocol):

@@ -21,7 +21,6 @@ from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.snapshot import EngineState, QueueState, Snapshot
 from ewsjf_ray.scheduling.traffic import Traffic
 
-ORDERINGS = ("ewsjf", *BASELINES)
 TIDY_EVERY_S = 1.0
 
 

@@ -1,7 +1,6 @@
 """Two meanings of capacity: the most that engines can finish, and the most within an SLO."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from ewsjf_ray.learning.timings import Summary
 from ewsjf_ray.simulation.rivals import stock
 from ewsjf_ray.simulation.simulator import Setup, simulate
 from ewsjf_ray.workloads.trace import Trace
+from ewsjf_ray.workloads.transforms import at_once
 
 SHORT_SLO_S = 0.5
 LONG_SLO_S = 10.0
@@ -19,8 +19,7 @@ def saturation_rate(trace: Trace, setup: Setup) -> float:
 
     The first and the last tenth are left out, as the engines are then filling or emptying.
     """
-    at_once = replace(trace, requests=[row._replace(arrived_at=0.0) for row in trace.requests])
-    finished_at = simulate(at_once, stock(setup)).timings.finished_at
+    finished_at = simulate(at_once(trace), stock(setup)).timings.finished_at
     start, end = np.quantile(finished_at, [0.1, 0.9]).tolist()
     if end <= start:
         raise ValueError("the trace has too few requests to measure capacity")

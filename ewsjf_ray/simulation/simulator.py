@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ewsjf_ray.learning.loop import FIRST_PARTITION_AT
 from ewsjf_ray.learning.partition import refine_and_prune
 from ewsjf_ray.learning.timings import Timings
 from ewsjf_ray.scheduling.guard import Guard
@@ -23,7 +24,6 @@ from ewsjf_ray.simulation.profile import Profile
 from ewsjf_ray.workloads.trace import Trace
 
 POLL_EVERY_S = 1.0
-FIRST_PARTITION_AT = 128
 PARTITION_WINDOW = 8192
 
 
@@ -50,8 +50,6 @@ class Result:
     spans: list[Span]
     cached_share: float
     """The part of all prompt tokens that the engines found cached."""
-    preemptions: int
-    promotions: int
 
 
 def simulate(trace: Trace, setup: Setup) -> Result:
@@ -74,7 +72,6 @@ class _Cluster:
         ]
         self.lengths: list[int] = []
         self.spans: list[Span] = []
-        self.promotions = 0
         self._stepping: set[EngineModel] = set()
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._serials = count()
@@ -103,8 +100,7 @@ class _Cluster:
             finished_at=self._finished_at,
         )
         cached_share = self._cached_tokens / max(int(timings.prompt_tokens.sum()), 1)
-        preemptions = sum(engine.preemptions for engine in self.engines)
-        return Result(timings, self.lengths, self.spans, cached_share, preemptions, self.promotions)
+        return Result(timings, self.lengths, self.spans, cached_share)
 
     def at(self, time: float, action: Callable[..., None], *args: Any) -> None:
         heappush(self._events, (time, next(self._serials), action, args))
@@ -207,7 +203,6 @@ class _Routed(_Cluster):
         for lease in self._scheduler.dispatch(self.now):
             index = self._index_of.pop(lease.request)
             self._leases[index] = lease
-            self.promotions += lease.promoted
             self.at(self.now + self.delay, self.send, self._engine_by_id[lease.engine_id], index)
         if self._scheduler.wake_at < self._alarm_at:
             self._alarm_at = self._scheduler.wake_at

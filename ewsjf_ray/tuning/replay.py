@@ -10,6 +10,7 @@ from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.fitting import COEFFICIENTS
 from ewsjf_ray.simulation.simulator import Result, Setup, simulate
 from ewsjf_ray.workloads.trace import Trace
+from ewsjf_ray.workloads.transforms import at_once
 
 SEARCH_SHARE = 0.6
 SATURATION_REQUESTS = 1500
@@ -37,9 +38,8 @@ class Replay:
     def saturated_rate(self, policy: Policy) -> float:
         """Requests started each second when all wait at once. Traffic below saturation cannot
         show that a policy has given this away."""
-        waiting = [r._replace(arrived_at=0.0) for r in self.trace.requests[-SATURATION_REQUESTS:]]
-        burst = Replay(replace(self.trace, requests=waiting), self.setup)
-        return len(waiting) / float(burst.run(policy).timings.first_token_at.max())
+        burst = Replay(at_once(self.part(-SATURATION_REQUESTS, None).trace), self.setup)
+        return len(burst) / float(burst.run(policy).timings.first_token_at.max())
 
     def part(self, start: int | None, stop: int | None) -> "Replay":
         return Replay(replace(self.trace, requests=self.trace.requests[start:stop]), self.setup)

@@ -28,6 +28,10 @@ def first(trace: Trace, requests: int) -> Trace:
     return replace(trace, requests=trace.requests[:requests])
 
 
+def at_once(trace: Trace) -> Trace:
+    return replace(trace, requests=[row._replace(arrived_at=0.0) for row in trace.requests])
+
+
 def mean_rate(trace: Trace) -> float | None:
     """Requests a second. None if they all arrive at once."""
     rows = trace.requests

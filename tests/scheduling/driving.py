@@ -1,10 +1,14 @@
 """Shorthand for driving a scheduler by hand."""
 
+from typing import get_args
+
 from ewsjf_ray.scheduling.leases import Capacity
+from ewsjf_ray.scheduling.ordering import OrderingName
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
 
+ORDERINGS = get_args(OrderingName)
 ROOMY = Capacity(kv_tokens=100_000, long_prefill_token_threshold=512)
 ONE_AT_A_TIME = Capacity(kv_tokens=100_000, max_num_seqs=1)
 

@@ -3,8 +3,15 @@
 import pytest
 
 from ewsjf_ray.scheduling.request import Priority
-from ewsjf_ray.scheduling.scheduler import ORDERINGS
-from tests.scheduling.driving import ONE_AT_A_TIME, ROOMY, admitted, scheduler_with, serve, submit
+from tests.scheduling.driving import (
+    ONE_AT_A_TIME,
+    ORDERINGS,
+    ROOMY,
+    admitted,
+    scheduler_with,
+    serve,
+    submit,
+)
 
 every_ordering = pytest.mark.parametrize("ordering", ORDERINGS)
 

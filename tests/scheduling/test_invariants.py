@@ -10,7 +10,8 @@ from ewsjf_ray.scheduling.leases import Capacity
 from ewsjf_ray.scheduling.policy import Admission, Partitioning, Placement, Policy
 from ewsjf_ray.scheduling.queues import MAX_BUBBLES, Span
 from ewsjf_ray.scheduling.request import Priority, Request
-from ewsjf_ray.scheduling.scheduler import ORDERINGS, Scheduler
+from ewsjf_ray.scheduling.scheduler import Scheduler
+from tests.scheduling.driving import ORDERINGS
 
 MAX_QUEUES = 8
 capacities = st.builds(

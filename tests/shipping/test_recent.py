@@ -7,7 +7,7 @@ def ended(prompt_tokens, ttft=None, *, cached=0, at=0.0):
     request = Request(at, prompt_tokens)
     request.length = prompt_tokens - cached
     first_token_at = None if ttft is None else at + ttft
-    return Record("", at, request=request, first_token_at=first_token_at, ended_at=at)
+    return Record(at, request=request, first_token_at=first_token_at, ended_at=at)
 
 
 def test_ttft_is_by_class_over_the_last_minute():
@@ -28,7 +28,7 @@ def test_each_length_falls_in_a_bin_that_holds_its_uncached_part():
     for length in (1, 2, 3, 64, 1000, 1024, 131_072):
         recent = Recent()
         recent.observe(ended(length + 128, cached=128))
-        recent.observe(Record("", 0.0))
+        recent.observe(Record(0.0))
         (only,) = recent.summary(now=0)["lengths"]
         assert only["min_len"] <= length < only["max_len"]
         assert only["count"] == 1

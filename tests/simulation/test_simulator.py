@@ -8,7 +8,6 @@ import pytest
 from typer.testing import CliRunner
 
 from ewsjf_ray.cli.main import app
-from ewsjf_ray.scheduling.scheduler import ORDERINGS
 from ewsjf_ray.simulation.capacity import saturation_rate
 from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profiles import REFERENCE
@@ -16,6 +15,7 @@ from ewsjf_ray.simulation.rivals import RIVALS, STOCK, stock
 from ewsjf_ray.simulation.simulator import Setup, simulate
 from ewsjf_ray.workloads.generators import chat, mixed
 from ewsjf_ray.workloads.trace import Trace, TraceRequest
+from tests.scheduling.driving import ORDERINGS
 
 OURS = Setup(REFERENCE, 4, Flags(long_prefill_token_threshold=512))
 

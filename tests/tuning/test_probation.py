@@ -7,7 +7,8 @@ import pytest
 
 from ewsjf_ray.config import Settings
 from ewsjf_ray.learning.policies import StaleVersion, SwapRefused
-from ewsjf_ray.router.strategy import Strategy, TunerCalls
+from ewsjf_ray.router.strategy import Strategy
+from ewsjf_ray.router.tuner_calls import TunerCalls
 from ewsjf_ray.scheduling.leases import Capacity
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
