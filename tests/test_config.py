@@ -7,7 +7,11 @@ import pytest
 from pydantic import BaseModel
 
 from ewsjf_ray import config
+from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import KEY_ENV
 from ewsjf_ray.scheduling import policy
+
+ROOT = Path(__file__).parents[1]
+PAGE = (ROOT / "docs/settings.md").read_text()
 
 
 @pytest.mark.parametrize(
@@ -42,9 +46,14 @@ def test_durations(text, seconds):
     assert config.load_settings({"tuning": {"every": text}}).tuning.every == seconds
 
 
+def test_the_documented_variables_are_those_that_the_code_reads():
+    source = "".join(path.read_text() for path in ROOT.glob("ewsjf_ray/**/*.py"))
+    read = set(re.findall(r'"(EWSJF_\w+)"', source)) - {KEY_ENV}
+    assert set(re.findall(r"EWSJF_\w+", PAGE)) == read
+
+
 def test_every_setting_is_documented():
-    page = (Path(__file__).parent.parent / "docs" / "settings.md").read_text()
-    documented = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", page))))
+    documented = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", PAGE))))
     models = [*vars(config).values(), *vars(policy).values()]
     models = [model for model in models if isinstance(model, type) and issubclass(model, BaseModel)]
     assert {name for model in models for name in model.model_fields} <= documented

@@ -8,9 +8,9 @@ import typer
 from rich.console import Console
 
 from ewsjf_ray.bench.prompts import PromptForm
-from ewsjf_ray.cli.client import DEFAULT_URL
 from ewsjf_ray.cli.errors import FAILED, clear_errors, tell
 from ewsjf_ray.cli.options import (
+    DEFAULT_URL,
     ContextOption,
     JsonOption,
     ModelOption,
@@ -18,7 +18,7 @@ from ewsjf_ray.cli.options import (
     RateOption,
     RequestsOption,
     SeedOption,
-    ServerOption,
+    UrlOption,
     WorkloadArgument,
 )
 from ewsjf_ray.cli.progress import progress_bar
@@ -30,7 +30,7 @@ LONG_REPLAY_S = 600
 @clear_errors()
 def bench(
     workload: WorkloadArgument = "mixed",
-    url: ServerOption = DEFAULT_URL,
+    url: UrlOption = DEFAULT_URL,
     requests: RequestsOption = None,
     rate: RateOption = None,
     seed: SeedOption = 0,

@@ -9,9 +9,8 @@ import typer
 from rich.console import Console
 
 from ewsjf_ray.bench.prompts import PromptForm
-from ewsjf_ray.cli.client import DEFAULT_URL
 from ewsjf_ray.cli.errors import clear_errors, plain, tell
-from ewsjf_ray.cli.options import ContextOption, ModelOption, PromptsOption, ServerOption
+from ewsjf_ray.cli.options import DEFAULT_URL, ContextOption, ModelOption, PromptsOption, UrlOption
 from ewsjf_ray.cli.progress import progress_bar
 
 POOR_FIT = 0.2
@@ -19,7 +18,7 @@ POOR_FIT = 0.2
 
 @clear_errors()
 def calibrate(
-    url: ServerOption = DEFAULT_URL,
+    url: UrlOption = DEFAULT_URL,
     output: Annotated[Path, typer.Option(dir_okay=False, help="The file to write.")] = Path(
         "profile.json"
     ),

@@ -1,18 +1,14 @@
 """How commands reach a running application over HTTP."""
 
 import os
-from typing import Annotated, Any
+from typing import Any
 
 import requests
-import typer
 
 from ewsjf_ray.cli.errors import BAD_INPUT, FAILED, fail
 from ewsjf_ray.config import ADMIN_KEY_ENV, API_KEY_ENV
 
-DEFAULT_URL = "http://127.0.0.1:8000"
 TIMEOUT_S = 60
-
-Url = Annotated[str, typer.Option(help="Where the application is served.")]
 
 
 class Client:

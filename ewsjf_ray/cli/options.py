@@ -6,6 +6,8 @@ import typer
 
 from ewsjf_ray.bench.prompts import PromptForm
 
+DEFAULT_URL = "http://127.0.0.1:8000"
+
 WorkloadArgument = Annotated[
     str, typer.Argument(help="mixed, shifting, chat, or a trace file (CSV or JSON Lines).")
 ]
@@ -20,7 +22,7 @@ RateOption = Annotated[
 SeedOption = Annotated[int, typer.Option(min=0, help="Fixes generated lengths and arrivals.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
-ServerOption = Annotated[str, typer.Option(help="An OpenAI-compatible server.")]
+UrlOption = Annotated[str, typer.Option(envvar="EWSJF_URL", help="Where the server is.")]
 ModelOption = Annotated[str | None, typer.Option(help="Default: the first that the server lists.")]
 ContextOption = Annotated[
     int | None, typer.Option(min=128, help="The context length. Default: what the server states.")

@@ -10,10 +10,10 @@ from requests import Response
 from rich.console import Console
 from rich.table import Table
 
-from ewsjf_ray.cli.client import DEFAULT_URL, Client, Url
+from ewsjf_ray.cli.client import Client
 from ewsjf_ray.cli.documents import read_policy
 from ewsjf_ray.cli.errors import clear_errors, plain, tell
-from ewsjf_ray.cli.options import JsonOption
+from ewsjf_ray.cli.options import DEFAULT_URL, JsonOption, UrlOption
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.edits import with_values
 
@@ -26,7 +26,7 @@ app = typer.Typer(
 
 @app.command()
 @clear_errors()
-def show(url: Url = DEFAULT_URL) -> None:
+def show(url: UrlOption = DEFAULT_URL) -> None:
     """Print the live policy as JSON that `set` accepts."""
     reply = Client(url).get(POLICY)
     tell([f"Version {_version(reply)}"])
@@ -44,7 +44,7 @@ def set_policy(
             "such as admission.long_share=0.5.",
         ),
     ],
-    url: Url = DEFAULT_URL,
+    url: UrlOption = DEFAULT_URL,
 ) -> None:
     """Swap a policy in, as a new version."""
     client, base = Client(url), None
@@ -64,7 +64,7 @@ def set_policy(
 
 @app.command()
 @clear_errors()
-def history(url: Url = DEFAULT_URL, as_json: JsonOption = False) -> None:
+def history(url: UrlOption = DEFAULT_URL, as_json: JsonOption = False) -> None:
     """List the stored versions, newest first."""
     stored = Client(url).get(f"{POLICY}/history").json()
     if as_json:
@@ -79,7 +79,7 @@ def history(url: Url = DEFAULT_URL, as_json: JsonOption = False) -> None:
 
 
 @app.command()
-def rollback(url: Url = DEFAULT_URL) -> None:
+def rollback(url: UrlOption = DEFAULT_URL) -> None:
     """Undo the last swap. Run it again to undo the one before."""
     reply = Client(url).write("POST", f"{POLICY}/rollback")
     print(f"Rolled back. Version {_version(reply)} is in force.")
@@ -88,7 +88,7 @@ def rollback(url: Url = DEFAULT_URL) -> None:
 @app.command()
 def pin(
     off: Annotated[bool, typer.Option("--off", help="Let the tuner swap again.")] = False,
-    url: Url = DEFAULT_URL,
+    url: UrlOption = DEFAULT_URL,
 ) -> None:
     """Pause the tuner's swaps. Your own still work."""
     Client(url).write("PUT", f"{POLICY}/pin", {"pinned": not off})

@@ -9,9 +9,9 @@ from typing import Any
 from rich.console import Console, RenderableType
 from rich.table import Table
 
-from ewsjf_ray.cli.client import DEFAULT_URL, Client, Url
+from ewsjf_ray.cli.client import Client
 from ewsjf_ray.cli.errors import fail, plain
-from ewsjf_ray.cli.options import JsonOption
+from ewsjf_ray.cli.options import DEFAULT_URL, JsonOption, UrlOption
 
 BAR_CELLS = 12
 WORD_COLUMNS = {"Prompts", "Traffic", "Engine", "State", "Since", "Source", "Note"}
@@ -122,7 +122,7 @@ def _sections(state: dict[str, Any]) -> Iterator[RenderableType]:
         yield plain(f"Since start: {', '.join(outcomes)}")
 
 
-def status(url: Url = DEFAULT_URL, as_json: JsonOption = False) -> None:
+def status(url: UrlOption = DEFAULT_URL, as_json: JsonOption = False) -> None:
     """Show a running Router's backlog, latency, queues, engines and policies."""
     reply = Client(url).get("/ewsjf/status")
     try:

@@ -41,7 +41,7 @@ def _find(program: str) -> str:
         return found
     raise FileNotFoundError(
         f"The engine's command `{program}` is not on this node. Install vLLM with "
-        "`pip install 'ewsjf-ray[vllm]'`, or set engine.command."
+        "`pip install '.[vllm]'` in a clone of ewsjf-ray, or set engine.command."
     )
 
 

@@ -122,9 +122,24 @@ def test_the_policy_commands(url, tmp_path):
     assert "EWSJF_ADMIN_KEY" in policy("rollback", code=1, env={"EWSJF_ADMIN_KEY": "no"}).stderr
 
 
-def test_a_server_that_is_not_there_is_named():
-    url = f"http://127.0.0.1:{free_port()}"
-    assert f"cannot reach {url}" in ewsjf("policy", "show", "--url", url, code=1).stderr
+@pytest.mark.parametrize(
+    "command",
+    [
+        "status",
+        "bench",
+        "calibrate",
+        "policy show",
+        "policy set a=1",
+        "policy history",
+        "policy rollback",
+        "policy pin",
+    ],
+)
+def test_every_command_takes_its_server_from_the_flag_or_else_the_environment(command):
+    given, usual = (f"http://127.0.0.1:{free_port()}" for _ in range(2))
+    options = {"code": 1, "env": {"EWSJF_URL": usual}}
+    assert f"cannot reach {usual}" in ewsjf(*command.split(), **options).stderr
+    assert f"cannot reach {given}" in ewsjf(*command.split(), "--url", given, **options).stderr
 
 
 @pytest.mark.parametrize(
