@@ -2,8 +2,15 @@ import os
 from pathlib import Path
 
 import pytest
+import yaml
+from jsonschema import Draft202012Validator
 
 from tests.harness import RayCluster
+from tests.harness.silent_call import silent_call_on
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: "silent_call" in item.fixturenames)
 
 
 @pytest.fixture(scope="session")
@@ -16,10 +23,45 @@ def test_data():
 
 
 @pytest.fixture(scope="session")
+def fits_openai(test_data):
+    """Checks a value against a schema of OpenAI's spec, by name."""
+
+    def with_nulls(node):
+        if isinstance(node, list):
+            return [with_nulls(item) for item in node]
+        if not isinstance(node, dict):
+            return node
+        node = {key: with_nulls(value) for key, value in node.items()}
+        return {"anyOf": [node, {"type": "null"}]} if node.get("nullable") is True else node
+
+    spec = yaml.load((test_data / "openai/openapi.yaml").read_bytes(), yaml.CSafeLoader)
+    components = with_nulls(spec["components"])
+
+    def check(value, name):
+        schema = {"$ref": f"#/components/schemas/{name}", "components": components}
+        Draft202012Validator(schema).validate(value)
+
+    return check
+
+
+@pytest.fixture(scope="session")
 def ray_cluster():
     """One node without GPUs, shared by every test: `with ray_cluster.serve(args) as app`."""
     with RayCluster() as cluster:
         yield cluster
+
+
+@pytest.fixture(scope="session")
+def silent_call(ray_cluster):
+    with silent_call_on(ray_cluster) as call:
+        yield call
+
+
+@pytest.fixture(scope="session", autouse=True)
+def start_the_silent_call_early(request):
+    """Its ten minutes then pass while the other tests run."""
+    if any("silent_call" in item.fixturenames for item in request.session.items):
+        request.getfixturevalue("silent_call")
 
 
 @pytest.fixture

@@ -193,6 +193,8 @@ class Exchange:
         record.outcome, record.ended_at = outcome, time.monotonic()
         if usage and outcome is Outcome.COMPLETED:
             record.prompt_tokens, record.output_tokens = usage
+            if self._route is Route.EMBEDDINGS:
+                record.output_tokens = 0
         service.room.leave(self)
         if request := record.request:
             service.gate.leave(request, record.output_tokens)

@@ -110,6 +110,8 @@ class Strategy:
         return "a live trial is running" if self.probation.on_trial else None
 
     def _apply(self, policy: Policy) -> None:
+        if policy != self._scheduler.policy:
+            self.probation.policy_changed()
         self._scheduler.set_policy(policy)
         self.on_change()
 

@@ -1,7 +1,7 @@
 """Whether latency since a swap is worse than the load explains.
 
 The same requests are replayed under the previous policy. What that predicts is corrected by how
-far the simulator was from reality before the swap.
+far the simulator was from reality while that policy was in force.
 """
 
 from dataclasses import replace
@@ -33,24 +33,33 @@ class Bias(NamedTuple):
     long: float = 1.0
 
 
+class Reign(NamedTuple):
+    """A policy, and when it was in force."""
+
+    policy: Policy
+    since: float
+    until: float
+
+
 class Verdict(NamedTuple):
     harm: str | None
     bias: Bias | None
 
 
-def judge(seen: Observation, previous: Policy, swapped_at: float, bias: Bias | None) -> Verdict:
+def judge(seen: Observation, previous: Reign, bias: Bias | None) -> Verdict:
     # The Router imports this module, and has no use for the simulator or scikit-learn.
     from ewsjf_ray.tuning.refit import replay_of
 
     real = seen.sample.timings()
-    before = int((real.arrived_at < swapped_at).sum())
-    if not seen.engines or len(real.arrived_at) - before < MIN_REQUESTS:
+    policy, since, swapped_at = previous
+    before = ((real.arrived_at >= since) & (real.arrived_at < swapped_at)).sum()
+    if not seen.engines or (real.arrived_at >= swapped_at).sum() < MIN_REQUESTS:
         return Verdict(None, bias)
 
     replay, start = replay_of(seen), real.arrived_at[0]
 
     def replayed(slowdown: float) -> Timings:
-        timings = replay.slowed(slowdown).run(previous).timings
+        timings = replay.slowed(slowdown).run(policy).timings
         return replace(
             timings,
             arrived_at=real.arrived_at,
@@ -58,7 +67,7 @@ def judge(seen: Observation, previous: Policy, swapped_at: float, bias: Bias | N
         )
 
     if bias is None and before >= MIN_REQUESTS:
-        was, modelled = (experience(t, seen.cost, until=swapped_at) for t in (real, replayed(1)))
+        was, modelled = (experience(t, seen.cost, since, swapped_at) for t in (real, replayed(1)))
         least = 1.0 if replay.setup.streamed else LEAST_UNSTREAMED_BIAS
         bias = Bias(
             max(_ratio(was.short_s, modelled.short_s), least),

@@ -15,7 +15,7 @@ from ewsjf_ray.learning.monitor import Monitor
 from ewsjf_ray.learning.policies import Policies, StaleVersion, SwapRefused
 from ewsjf_ray.learning.reward import Measures
 from ewsjf_ray.scheduling.policy import Policy
-from ewsjf_ray.tuning.harm import MIN_REQUESTS, Bias, Verdict, judge
+from ewsjf_ray.tuning.harm import MIN_REQUESTS, Bias, Reign, Verdict, judge
 from ewsjf_ray.tuning.observation import Observation, TrialEnd
 
 logger = logging.getLogger("ray.serve")
@@ -30,15 +30,18 @@ REQUESTS_BEFORE = 1000
 @dataclass(slots=True)
 class Term:
     version: int
-    previous: Policy
+    previous: Reign
     trial: bool
-    started_at: float
     seconds: float
     arrivals_at_start: int
     heard_at: float
     checked_at: float
     checked_arrivals: int
     bias: Bias | None = None
+
+    @property
+    def ends_at(self) -> float:
+        return self.previous.until + self.seconds
 
 
 class Probation:
@@ -58,7 +61,7 @@ class Probation:
         self._offload = offload
         self._term: Term | None = None
         self._last_trial: tuple[Term, TrialEnd] | None = None
-        self._last_trial_at = -inf
+        self._last_trial_at = self._policy_since = -inf
 
     @property
     def on_trial(self) -> bool:
@@ -69,12 +72,15 @@ class Probation:
         term = self._term
         return bool(term and not term.trial and term.version == self._policies.current.version)
 
+    def policy_changed(self) -> None:
+        self._policy_since = time.monotonic()
+
     async def begin(
         self, policy: Policy, note: str, base: int, seconds: float, *, trial: bool
     ) -> int:
-        previous = self._policies.settled.policy
+        previous, since = self._policies.settled.policy, self._policy_since
         swapped = await self._policies.swap(policy, "trial" if trial else "tuner", note, base)
-        self._open(swapped.version, previous, seconds, trial=trial)
+        self._open(swapped.version, previous, since, seconds, trial=trial)
         return swapped.version
 
     def resume(self, watch_s: float) -> None:
@@ -82,7 +88,7 @@ class Probation:
         current = self._policies.current
         left, previous = current.at + watch_s - time.time(), self._policies.before(current)
         if current.source == "tuner" and previous and left > 0:
-            self._open(current.version, previous.policy, min(left, watch_s), trial=False)
+            self._open(current.version, previous.policy, inf, min(left, watch_s), trial=False)
 
     def trial_end(self, version: int) -> TrialEnd | None:
         """None while the trial runs. Asking is the tuner's sign of life."""
@@ -104,7 +110,7 @@ class Probation:
             await self._roll_back(term, "the policy was pinned")
         elif term.trial and now - term.heard_at > TUNER_SILENCE_S:
             await self._roll_back(term, "the tuner went silent")
-        elif now >= term.started_at + term.seconds:
+        elif now >= term.ends_at:
             if term.trial:
                 await self._end_trial(term, None)
             else:
@@ -124,9 +130,7 @@ class Probation:
         seen = self._observe(arrivals - term.arrivals_at_start + REQUESTS_BEFORE)
         if len(seen.sample.rows) < arrivals - term.arrivals_at_start:
             return  # A replay that missed the start would miss the backlog that it left.
-        verdict: Verdict = await self._offload(
-            judge, seen, term.previous, term.started_at, term.bias
-        )
+        verdict: Verdict = await self._offload(judge, seen, term.previous, term.bias)
         term.bias = verdict.bias
         if not verdict.harm or self._term is not term:
             return
@@ -137,11 +141,14 @@ class Probation:
         else:
             await self._roll_back(term, verdict.harm)
 
-    def _open(self, version: int, previous: Policy, seconds: float, *, trial: bool) -> None:
+    def _open(
+        self, version: int, previous: Policy, since: float, seconds: float, *, trial: bool
+    ) -> None:
         now, arrivals = time.monotonic(), self._monitor.arrivals
-        self._term = Term(version, previous, trial, now, seconds, arrivals, now, now, arrivals)
+        reign = Reign(previous, since, now)
+        self._term = Term(version, reign, trial, seconds, arrivals, now, now, arrivals)
         if self._last_trial and now - self._last_trial_at < 2 * self._last_trial[0].seconds:
-            # The traffic just before ran under other trials, and says nothing of `previous`.
+            # Between trials, `previous` is in force too briefly to measure it anew.
             self._term.bias = self._last_trial[0].bias
 
     async def _end_trial(self, term: Term, harm: str | None) -> None:

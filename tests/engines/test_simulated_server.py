@@ -1,11 +1,9 @@
 import json
 
 import anthropic
-import jsonschema
 import openai
 import pytest
 import requests
-import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -33,26 +31,6 @@ def client(url):
     return openai.OpenAI(base_url=f"{url}/v1", api_key="none", max_retries=0)
 
 
-@pytest.fixture(scope="module")
-def conforms(test_data):
-    def with_nulls(node):
-        if isinstance(node, list):
-            return [with_nulls(item) for item in node]
-        if not isinstance(node, dict):
-            return node
-        node = {key: with_nulls(value) for key, value in node.items()}
-        return {"anyOf": [node, {"type": "null"}]} if node.get("nullable") is True else node
-
-    spec = yaml.load((test_data / "openai/openapi.yaml").read_bytes(), yaml.CSafeLoader)
-    components = with_nulls(spec["components"])
-
-    def check(value, name):
-        schema = {"$ref": f"#/components/schemas/{name}", "components": components}
-        jsonschema.Draft202012Validator(schema).validate(value)
-
-    return check
-
-
 def post(url, path, **fields):
     return requests.post(url + path, json=BODIES[path] | fields, timeout=60)
 
@@ -71,13 +49,13 @@ def events(response):
         ("/v1/embeddings", "CreateEmbeddingResponse"),
     ],
 )
-def test_replies_and_errors_fit_the_openai_spec(url, conforms, path, schema):
-    conforms(post(url, path).json(), schema)
-    conforms(post(url, path, max_tokens=2).json(), schema)
-    conforms(post(url, path, model="gpt").json(), "ErrorResponse")
+def test_replies_and_errors_fit_the_openai_spec(url, fits_openai, path, schema):
+    fits_openai(post(url, path).json(), schema)
+    fits_openai(post(url, path, max_tokens=2).json(), schema)
+    fits_openai(post(url, path, model="gpt").json(), "ErrorResponse")
 
 
-def test_streams_and_the_model_list_fit_the_openai_spec(url, conforms):
+def test_streams_and_the_model_list_fit_the_openai_spec(url, fits_openai):
     usage = {"stream_options": {"include_usage": True}}
     for path, schema in [
         ("/v1/chat/completions", "CreateChatCompletionStreamResponse"),
@@ -86,11 +64,11 @@ def test_streams_and_the_model_list_fit_the_openai_spec(url, conforms):
         stream = events(post(url, path, stream=True, max_tokens=2, **usage))
         assert len(stream) >= 4
         for event in stream:
-            conforms(event, schema)
+            fits_openai(event, schema)
     # The spec has no schema for a chunk of a completion, whose finish_reason is null till the end.
     for event in events(post(url, "/v1/completions", stream=True, **usage))[-2:]:
-        conforms(event, "CreateCompletionResponse")
-    conforms(requests.get(f"{url}/v1/models").json(), "ListModelsResponse")
+        fits_openai(event, "CreateCompletionResponse")
+    fits_openai(requests.get(f"{url}/v1/models").json(), "ListModelsResponse")
 
 
 @pytest.mark.parametrize("include_usage", [True, False])

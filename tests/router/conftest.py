@@ -1,6 +1,4 @@
 import pytest
-import yaml
-from jsonschema import Draft202012Validator
 
 from tests.router.rig import KEYS, SEATS, Rig
 from tests.router.scripted_engine import ScriptedEngines
@@ -42,15 +40,3 @@ def rig(shared_rig):
     shared_rig.begin()
     yield shared_rig
     shared_rig.end()
-
-
-@pytest.fixture(scope="package")
-def fits_openai(test_data):
-    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-    spec = yaml.load((test_data / "openai/openapi.yaml").read_bytes(), loader)
-
-    def check(value, name):
-        schema = {"$ref": f"#/components/schemas/{name}", "components": spec["components"]}
-        Draft202012Validator(schema).validate(value)
-
-    return check

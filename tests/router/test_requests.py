@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.harness import wait_until
-from tests.router.rig import SEATS, bearer, chat
+from tests.router.rig import KEYS, SEATS, bearer, chat
 from tests.router.scripted_engine import CONTEXT, DONE, PROMPT_TOKENS, token_event, usage_event
 from tests.router.word_tokenizer import TEMPLATE_TOKENS, words
 
@@ -152,6 +152,12 @@ def test_usage_is_recorded_and_goes_only_to_those_who_asked(rig, options, dribbl
     asked = options == {"include_usage": True}
     assert response.content == 3 * token_event() + asked * usage_event(3) + DONE
     assert (rig.grown("prompt_tokens"), rig.grown("output_tokens")) == (PROMPT_TOKENS, 6)
+
+
+def test_an_embedding_is_recorded_though_it_has_no_output(rig):
+    assert rig.post({"input": words(776), "script": {"tokens": 0}}, "/v1/embeddings").ok
+    trace = rig.app.get("/ewsjf/trace", headers=bearer(KEYS["EWSJF_ADMIN_KEY"]))
+    assert json.loads(trace.text.splitlines()[-1])["prompt_tokens"] == 777
 
 
 def test_a_priority_in_the_body_does_not_jump_the_queue(rig):

@@ -1,8 +1,5 @@
 import copy
-import os
 import re
-from functools import cache
-from pathlib import Path
 
 import jsonschema
 import kubernetes_validate
@@ -32,11 +29,9 @@ def close(schema):
     return schema
 
 
-@cache
-def ray_service_validator():
-    if "EWSJF_TEST_DATA" not in os.environ:
-        pytest.skip("EWSJF_TEST_DATA does not name the folder with KubeRay's schemas")
-    path = Path(os.environ["EWSJF_TEST_DATA"], "kuberay/ray.io_rayservices.yaml")
+@pytest.fixture(scope="module")
+def ray_service_validator(test_data):
+    path = test_data / "kuberay/ray.io_rayservices.yaml"
     versions = yaml.load(path.read_text(), yaml.CSafeLoader)["spec"]["versions"]
     (schema,) = (v["schema"]["openAPIV3Schema"] for v in versions if v["name"] == "v1")
     return jsonschema.Draft4Validator(close(schema))
@@ -56,16 +51,16 @@ def job_template():
 
 
 @each_overlay
-def test_ray_service_fits_kuberays_schema(overlay):
-    ray_service_validator().validate(only(overlay, "RayService"))
+def test_ray_service_fits_kuberays_schema(overlay, ray_service_validator):
+    ray_service_validator.validate(only(overlay, "RayService"))
 
 
-def test_a_misspelt_field_is_refused():
+def test_a_misspelt_field_is_refused(ray_service_validator):
     service = copy.deepcopy(only("overlays/a100", "RayService"))
     (workers,) = service["spec"]["rayClusterConfig"]["workerGroupSpecs"]
     container(workers["template"])["livenessProbe"]["periodSecond"] = 1
     with pytest.raises(jsonschema.ValidationError, match="periodSecond"):
-        ray_service_validator().validate(service)
+        ray_service_validator.validate(service)
 
 
 @pytest.mark.parametrize("version", KUBERNETES_VERSIONS)

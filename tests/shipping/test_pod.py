@@ -6,15 +6,11 @@ import pytest
 import requests
 
 from tests.harness import wait_until
+from tests.harness.operating import tuning_jobs
 from tests.shipping.commands import serve_deploy, succeed
 from tests.shipping.manifests import ROOT, container, groups, only
 
 AGENT_PORT_FLAG = "--dashboard-agent-listen-port="
-
-
-def tuning_jobs(pod):
-    jobs = requests.get(f"{pod.ray.dashboard_url}/api/jobs/", headers=pod.ray.headers, timeout=60)
-    return [job for job in jobs.json() if "ewsjf_app" in (job["metadata"] or {})]
 
 
 def set_tuning(pod, **tuning):

@@ -17,7 +17,7 @@ from ewsjf_ray.router.service import Service
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.edits import dotted
 from tests.harness import free_port, wait_until
-from tests.tuning.operating import ADMIN, ADMIN_KEY
+from tests.harness.operating import ADMIN, ADMIN_KEY
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import sys
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.workloads.generators import mixed
 from ewsjf_ray.workloads.recording import trace_lines
-from tests.tuning.monitored import POOR
+from tests.learning.monitored import POOR
 
 
 def test_a_trace_is_tuned_with_no_server(ray_cluster, tmp_path):

@@ -14,7 +14,7 @@ from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
 from ewsjf_ray.tuning import probation
-from tests.tuning.monitored import POOR
+from tests.learning.monitored import POOR
 
 
 class Router(TunerCalls):
@@ -85,6 +85,16 @@ def test_a_winner_that_harms_users_is_rolled_back(router):
     router.serve(60, wait_s=2)
     assert "where the load explains" in router.look().note
     assert router.scheduler.policy == Policy()
+
+
+def test_the_harm_of_one_winner_does_not_excuse_the_next(router):
+    for _ in range(2):
+        router.begin(trial=False)
+        router.serve(60, wait_s=2)
+        assert router.look().policy == Policy()
+        router.clock.now += 5
+        router.serve(60)
+        router.clock.now += 5
 
 
 def test_a_watch_goes_on_after_a_restart(router, tmp_path):

@@ -13,7 +13,7 @@ from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.queues import Span
 from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.simulation.simulator import Setup
-from ewsjf_ray.tuning.harm import judge
+from ewsjf_ray.tuning.harm import Reign, judge
 from ewsjf_ray.tuning.promotion import Spell, decide, nominate
 from ewsjf_ray.tuning.replay import Replay
 from ewsjf_ray.tuning.results import new_round
@@ -21,7 +21,7 @@ from ewsjf_ray.tuning.search import STARTUP_TRIALS, Trial, searcher
 from ewsjf_ray.tuning.space import Space
 from ewsjf_ray.workloads.generators import chat, mixed
 from ewsjf_ray.workloads.trace import Trace
-from tests.tuning.monitored import FLAGS, POOR, observe
+from tests.learning.monitored import FLAGS, POOR, observe
 
 SETUP = Setup(REFERENCE, 2, FLAGS)
 REPLAY = Replay(mixed(400, 10), SETUP)
@@ -107,7 +107,7 @@ def test_harm_is_told_from_load(policy, rate, harmful, streamed):
     after = [r._replace(arrived_at=r.arrived_at + at) for r in mixed(300, rate, seed=2).requests]
     setup = Setup(REFERENCE, 2, FLAGS, streamed=streamed)
     seen = observe(Trace([*before, *after]), setup, swap=(at, policy))
-    assert bool(judge(seen, Policy(), at, None).harm) == harmful
+    assert bool(judge(seen, Reign(Policy(), 0, at), None).harm) == harmful
 
 
 def test_twenty_rounds_leave_only_the_newest_and_nothing_else_is_touched(tmp_path):

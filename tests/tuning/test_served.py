@@ -5,13 +5,13 @@ import sys
 from pathlib import Path
 
 import pytest
+import requests
 
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.readers import read_trace
-from tests.harness import wait_until, write_profile
-from tests.tuning.monitored import POOR
-from tests.tuning.operating import (
+from tests.harness import free_port, wait_until, write_profile
+from tests.harness.operating import (
     ADMIN,
     ADMIN_KEY,
     driver_of,
@@ -22,9 +22,20 @@ from tests.tuning.operating import (
     traffic,
     tuning_jobs,
 )
+from tests.learning.monitored import POOR
 
 TUNE_JOBS = Path(__file__).parents[2] / "tune_jobs"
 TUNING = {"every": None, "trials": 2, "min_requests": 120, "replay_requests": 600, "watch": 1}
+# No search would choose this policy, so it goes in by the call that ends a round.
+PROMOTE = """
+import sys, ray
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.tuning.link import Link
+
+ray.init()
+name, policy, base = sys.argv[1:]
+Link(name).promote(Policy.model_validate_json(policy), "", int(base), watch_s=90)
+"""
 
 
 @pytest.fixture(scope="module")
@@ -53,6 +64,32 @@ def live_policy(app):
     return Policy.model_validate(app.get("/ewsjf/policy").json())
 
 
+def rewards_in_tensorboard(app, runs):
+    port = free_port()
+    url = f"http://127.0.0.1:{port}/data/plugin/scalars/scalars"
+
+    def reward(run):
+        reply = requests.get(url, {"run": run, "tag": "ray/tune/reward"}, timeout=60)
+        return reply.ok and reply.json()[0][-1]
+
+    logs = app.state_dir / "tuning"
+    with app.ray.spawn("tensorboard", "--logdir", logs, "--host=127.0.0.1", "--port", port):
+        return {run: wait_until(lambda run=run: reward(run)) for run in runs}
+
+
+def test_a_winner_that_harms_users_is_rolled_back_with_its_tuner_gone(app, load):
+    version = app.status()["policy_version"]
+    done = app.ray.run(sys.executable, "-c", PROMOTE, app.name, POOR.model_dump_json(), version)
+    assert done.returncode == 0, done.stderr
+    wait_until(lambda: not app.status()["tuning"]["watching"], 300, every=0.5)
+
+    rollback, winner, *_ = app.status()["tuning"]["history"]
+    assert (rollback["source"], winner["source"]) == ("rollback", "tuner")
+    assert f"back to version {version}: short requests waited" in rollback["note"]
+    assert live_policy(app) == Policy()
+    assert failures(load) == []
+
+
 def test_100_swaps_fail_no_request(app, load):
     first = app.status()["policy_version"]
     policies = [POOR.model_dump(), Policy().model_dump()]
@@ -73,7 +110,7 @@ def test_queues_are_learned_and_the_trace_reads_back(app, load, tmp_path):
     assert {(r.prompt_tokens, r.output_tokens) for r in recorded} <= sent
 
 
-def test_the_script_promotes_and_leaves_results_that_tune_reads(app):
+def test_the_script_promotes_and_leaves_results_for_tune_and_tensorboard(app):
     put_policy(app, POOR.model_dump())
     done = app.ray.run(sys.executable, TUNE_JOBS / "meta_optimize.py", "--trials", 6)
     assert done.returncode == 0, done.stderr
@@ -84,9 +121,14 @@ def test_the_script_promotes_and_leaves_results_that_tune_reads(app):
     assert app.status()["tuning"]["last_round"]["promoted"]
     assert json.loads((folder / "round.json").read_text())["trials"] == 6
     assert (folder / "convergence.png").read_bytes().startswith(b"\x89PNG")
-    assert len(list(folder.glob("trial-*/events.out.tfevents.*"))) == 6
     listed = app.ray.run("tune", "list-trials", folder, "--columns", "trial_id,reward,user")
     assert all(trial.name.removeprefix("trial-") in listed.stdout for trial in folder.glob("tri*"))
+    rewards = {
+        f"{folder.name}/{path.parent.name}": json.loads(path.read_text().splitlines()[0])["reward"]
+        for path in folder.glob("trial-*/result.json")
+    }
+    assert len(rewards) == 6
+    assert rewards_in_tensorboard(app, rewards) == pytest.approx(rewards)
 
 
 def test_a_submitted_job_respects_the_pin(app):

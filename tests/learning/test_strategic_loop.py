@@ -20,7 +20,7 @@ from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.simulation.simulator import Setup
 from ewsjf_ray.tuning.refit import replay_of
 from ewsjf_ray.workloads.generators import Mix, mixed
-from tests.tuning.monitored import FLAGS, observe
+from tests.learning.monitored import FLAGS, observe
 
 PRIOR = StepTimes.of(REFERENCE)
 

@@ -1,4 +1,4 @@
-"""What the tests and benchmarks of tuning do to a served application."""
+"""Steady traffic, policy swaps and tuning jobs, on a served application."""
 
 import asyncio
 import threading
