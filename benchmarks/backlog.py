@@ -15,11 +15,12 @@ import orjson
 import psutil
 import typer
 
+from benchmarks.output import heading, row
 from ewsjf_ray.bench.client import allow_many_sockets
 from tests.harness import RayCluster, simulated_engine, wait_until
+from tests.harness.operating import ADMIN_KEY, put_policy
 from tests.harness.processes import HOST
 
-ADMIN_KEY = "backlog"
 REPLICA_PORTS = range(30_000, 31_001)
 CALLS = 20
 
@@ -55,29 +56,23 @@ def main(waiting: int = 10_000) -> None:
             listening = (c.laddr.port for c in router.net_connections() if c.status == "LISTEN")
             port = min(port for port in listening if port in REPLICA_PORTS)
             policy = app.get("/ewsjf/policy").json()
-            admin = {"Authorization": f"Bearer {ADMIN_KEY}"}
 
             def swap(**changes: object) -> None:
-                changed = policy | {"admission": policy["admission"] | changes}
-                app.request("PUT", "/ewsjf/policy", json=changed, headers=admin).raise_for_status()
+                put_policy(app, policy | {"admission": policy["admission"] | changes})
 
             def report(count: int) -> None:
                 wait_until(lambda: app.status()["waiting"] == count, 300)
-                cells = [
+                row(
                     f"{count:,}",
                     timed(lambda _: app.status()),
                     timed(lambda n: swap(kv_headroom=n / 1000)),
                     timed(lambda n: swap(short_tokens=500 + n)),
                     f"{app.status()['waiting_bytes'] / 2**20:.0f}",
                     f"{router.memory_info().rss / 2**20:.0f}",
-                ]
-                print(f"| {' | '.join(cells)} |", flush=True)
+                )
 
-            print(
-                "| waiting | status, ms (median, worst) | swap | swap that re-sorts the backlog ",
-                end="",
-            )
-            print("| bodies, MiB | Router, MiB |\n" + "| --- " * 6 + "|")
+            calls = ("status, ms (median, worst)", "swap", "swap that re-sorts the backlog")
+            heading("A deep backlog", "waiting", *calls, "bodies, MiB", "Router, MiB")
             connections = [send(port, 0)]
             for count in (0, waiting // 2, waiting):
                 connections += [send(port, n) for n in range(len(connections), count + 1)]

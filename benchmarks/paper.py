@@ -7,18 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from sklearn.cluster import DBSCAN
 
-from benchmarks.seeds import (
-    FOUR_A100S,
-    IMAGES,
-    SEEDS,
-    SHIPPED_FLAGS,
-    heading,
-    mean_figures,
-    row,
-    summaries,
-)
+from benchmarks.output import IMAGES, heading, row
+from benchmarks.seeds import FOUR_A100S, SEEDS, SHIPPED_FLAGS, mean_figures, summaries
 from ewsjf_ray.bench.comparison import HEADINGS, cell
 from ewsjf_ray.learning.partition import Histogram, k_means, refine_and_prune
+from ewsjf_ray.learning.timings import SHORT_TOKENS
 from ewsjf_ray.scheduling.policy import Admission, Partitioning, Placement, Policy, Weight, Weights
 from ewsjf_ray.scheduling.queues import Span
 from ewsjf_ray.simulation.engine import Flags
@@ -126,7 +119,7 @@ def starvation() -> None:
     heading("Starvation", "", "long requests", "served while traffic lasted", "longest wait")
     for (name, setup), style in zip(setups.items(), ("C0-", "C1--", "C3-"), strict=True):
         timings = simulate(trace, setup).timings
-        long = timings.prompt_tokens > 512
+        long = timings.prompt_tokens > SHORT_TOKENS
         arrived, served = timings.arrived_at[long], timings.first_token_at[long]
         waiting = [((arrived <= time) & (time < served)).sum() for time in times]
         axes.plot(times, waiting, style, label=name)

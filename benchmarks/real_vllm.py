@@ -33,6 +33,7 @@ from benchmarks.cpu_plan import (
     predict,
     workload,
 )
+from benchmarks.output import heading, row
 from ewsjf_ray.bench.calibration import calibrate
 from ewsjf_ray.bench.client import Options, replay
 from ewsjf_ray.bench.limits import find_limits
@@ -98,19 +99,21 @@ class Experiment:
         report = asyncio.run(measured(trace, self.urls[contender], contender == "priority"))
         self.runs[label].append(report)
         self.predictions[label] = predict(trace, self.profile, contender, self.flags[contender])
-        print(self.row(label, [report]), *report.warnings, *report.errors, sep="\n", flush=True)
+        self.show(label, [report])
+        for remark in (*report.warnings, *report.errors):
+            print(remark)
         if self.output:
             self.output.write_text(json.dumps(self.as_dict(), indent=2))
         return report.summary
 
-    def row(self, label: str, reports: list[Report]) -> str:
+    def show(self, label: str, reports: list[Report]) -> None:
         summaries = [report.summary for report in reports]
         cells = [f"{average(summaries, figure):.2f}" for figure in FIGURES]
         cells.append(str(sum(report.failed for report in reports)))
         for figure in ("requests/s", "mean"):
             error = average([self.predictions[label]], figure) / average(summaries, figure) - 1
             cells.append(f"{error:+.0%}")
-        return f"| {label} | {' | '.join(cells)} |"
+        row(label, *cells)
 
     def ratio(self, figure: str, one: str, other: str) -> float:
         runs = (self.runs[f"{contender}, {LOAD:.0%}"] for contender in (one, other))
@@ -128,19 +131,18 @@ class Experiment:
 
 def compare(experiment: Experiment, trace: Trace, runs: int) -> None:
     columns = ["run", *FIGURES, "failed", "simulator: requests/s", "simulator: mean"]
-    heading = f"\n| {' | '.join(columns)} |\n|{' --- |' * len(columns)}"
     for url in set(experiment.urls.values()):
         asyncio.run(measured(at_once(workload(8, seed=99)), url))  # Warm-up.
-    print(heading)
+    heading("Each run", *columns)
     capacity = experiment.run("fcfs", "all at once", at_once(trace)).requests_per_s
     for number in range(runs):
         for contender in np.roll(CONTENDERS, -number).tolist():
             experiment.run(contender, f"{LOAD:.0%}", at_rate(trace, LOAD * capacity))
     light = at_rate(first(trace, len(trace.requests) // 2), LIGHT_LOAD * capacity)
     experiment.run("fcfs", f"{LIGHT_LOAD:.0%}", light)
-    print(heading)
+    heading("Means", *columns)
     for label, reports in experiment.runs.items():
-        print(experiment.row(label, reports))
+        experiment.show(label, reports)
     for rival in CONTENDERS[:-1]:
         print(
             f"Against {rival}: short mean TTFT {experiment.ratio('short mean', rival, 'ewsjf'):.1f}"

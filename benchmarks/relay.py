@@ -12,7 +12,7 @@ import json
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from statistics import median
@@ -26,6 +26,7 @@ import typer
 import uvloop
 
 from benchmarks.mock_engine import MODEL, TOKEN_MARK
+from benchmarks.output import heading, row
 from ewsjf_ray.bench.client import allow_many_sockets
 from ewsjf_ray.bench.server import Server
 from tests.harness import (
@@ -138,10 +139,12 @@ async def closed_loop(target: Target, clients: int, tokens: int, seconds: float)
         cpu_before, started_at, received = cpu_seconds(), time.perf_counter(), 0
         first_tokens.clear()
         await asyncio.sleep(seconds)
+        while not first_tokens:
+            await asyncio.sleep(0.1)
         elapsed, cpu = time.perf_counter() - started_at, cpu_seconds() - cpu_before
         for task in tasks:
             task.cancel()
-        return Load(received / elapsed, 1e6 * cpu / max(received, 1), median(first_tokens or [0]))
+        return Load(received / elapsed, 1e6 * cpu / max(received, 1), median(first_tokens))
 
 
 def measure(target: Target, seconds: float) -> dict[str, float]:
@@ -164,9 +167,8 @@ def measure(target: Target, seconds: float) -> dict[str, float]:
     }
 
 
-def row(path: str, figures: dict[str, float]) -> str:
-    cells = (f"{value:.2f}" if 0 < value < 20 else f"{value:,.0f}" for value in figures.values())
-    return f"| {path} | {' | '.join(cells)} |"
+def cells(figures: Iterable[float]) -> list[str]:
+    return [f"{value:.2f}" if 0 < value < 20 else f"{value:,.0f}" for value in figures]
 
 
 def main(
@@ -192,11 +194,11 @@ def main(
                 for _ in range(rounds):
                     for path, target in zip(group, targets, strict=True):
                         runs[path].append(measure(target, seconds))
-                        print(row(path, runs[path][-1]), file=sys.stderr, flush=True)
+                        print(path, *cells(runs[path][-1].values()), file=sys.stderr, flush=True)
     columns = list(runs[paths[0]][0])
-    print(f"| path | {' | '.join(columns)} |\n|{' --- |' * (len(columns) + 1)}")
+    heading("The relay", "path", *columns)
     for path, figures in runs.items():
-        print(row(path, {name: median(run[name] for run in figures) for name in columns}))
+        row(path, *cells(median(run[name] for run in figures) for name in columns))
     if output:
         output.write_text(json.dumps(runs, indent=2))
 

@@ -7,7 +7,8 @@ that is not reported.
 from functools import partial
 from statistics import fmean
 
-from benchmarks.seeds import FOUR_A100S, IMAGES, SEEDS, heading, mean_figures, row, summaries
+from benchmarks.output import IMAGES, heading, row
+from benchmarks.seeds import FOUR_A100S, SEEDS, mean_figures, summaries
 from ewsjf_ray.bench.comparison import HEADINGS, cell, plot
 from ewsjf_ray.simulation.capacity import meets_slo, slo_capacity
 from ewsjf_ray.simulation.rivals import (

@@ -1,20 +1,24 @@
-"""What the simulated benchmarks share: five seeds, means over them, and Markdown tables."""
+"""What the simulated benchmarks share: engines, public traces, and means over five seeds."""
 
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from statistics import fmean
 
 from ewsjf_ray.bench.comparison import figures
+from ewsjf_ray.engines.flags import scheduling_flags, with_defaults
 from ewsjf_ray.learning.timings import Summary
-from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.simulation.simulator import Setup, simulate
 from ewsjf_ray.workloads.trace import Trace
 
 SEEDS = range(5)
-SHIPPED_FLAGS = Flags(max_num_batched_tokens=2048, long_prefill_token_threshold=512)
+SHIPPED_FLAGS = scheduling_flags(with_defaults({}))
 FOUR_A100S = Setup(REFERENCE, 4, SHIPPED_FLAGS)
-IMAGES = Path(__file__).parent.parent / "docs" / "img"
+PUBLIC_TRACES = {
+    "Azure": "AzureLLMInferenceTrace_conv.csv",
+    "BurstGPT": "BurstGPT_1_first7days.csv",
+    "ShareGPT": "sharegpt_8k_llama2.csv",
+    "Mooncake": "mooncake_conversation_trace.jsonl",
+}
 
 
 def summaries(traces: Iterable[Trace], setup: Setup) -> list[Summary]:
@@ -28,13 +32,3 @@ def mean(runs: Sequence[Summary], figure: Callable[[Summary], float | None]) -> 
 def mean_figures(runs: Sequence[Summary]) -> list[float | None]:
     columns = zip(*map(figures, runs), strict=True)
     return [None if None in column else fmean(column) for column in columns]
-
-
-def heading(title: str, *columns: object) -> None:
-    print(f"\n{title}\n")
-    row(*columns)
-    row(*["---"] * len(columns))
-
-
-def row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -25,9 +25,10 @@ import psutil
 import typer
 import uvloop
 
+from benchmarks.output import heading, row
 from tests.harness import Application, RayCluster, wait_until, write_profile
+from tests.harness.operating import ADMIN_KEY, put_policy
 
-ADMIN_KEY = "soak"
 CLIENTS = 96
 ENGINES = 2
 PROFILE = {"step_s": 0.005, "prefill_token_s": 2e-6, "prefill_token_squared_s": 0}
@@ -103,13 +104,12 @@ class Soak:
 
     def swap_and_measure(self, router: psutil.Process) -> None:
         policy = self.app.get("/ewsjf/policy").json()
-        admin = {"Authorization": f"Bearer {ADMIN_KEY}"}
         for short_tokens in cycle([256, 512, 768]):
             if self.over.wait(1):
                 return
             self.memory.append((self.sent, router.memory_info().rss / 2**20))
             policy["admission"]["short_tokens"] = short_tokens
-            self.app.request("PUT", "/ewsjf/policy", json=policy, headers=admin).raise_for_status()
+            put_policy(self.app, policy)
             self.events["policy swaps"] += 1
 
     def disturb(self) -> None:
@@ -206,7 +206,9 @@ def main(requests: int = 100_000, max_minutes: float = 15) -> None:
         "retries": f"{status['retries']:,}",
         "Router's MiB, by fifth of the run": ", ".join(fifths),
     } | {claim: "yes" if holds else "NO" for claim, holds in checks.items()}
-    print("| | |\n| --- | --- |", *(f"| {name} | {row} |" for name, row in rows.items()), sep="\n")
+    heading("Soak", "", "")
+    for cells in rows.items():
+        row(*cells)
     raise typer.Exit(0 if all(checks.values()) else 1)
 
 

@@ -7,6 +7,8 @@ a Tuner, one trial at a time, which saves starting Ray for each of several thous
 """
 
 import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -15,13 +17,13 @@ import typer
 from matplotlib.figure import Figure
 from ray.tune.search.hyperopt import HyperOptSearch
 
+from benchmarks.output import IMAGES, heading, row
+from benchmarks.seeds import FOUR_A100S, PUBLIC_TRACES, SEEDS
 from ewsjf_ray.config import TuningSettings
-from ewsjf_ray.engines.flags import scheduling_flags, with_defaults
 from ewsjf_ray.learning.partition import refine_and_prune
 from ewsjf_ray.scheduling.policy import Partitioning, Policy
 from ewsjf_ray.simulation.capacity import saturation_rate
-from ewsjf_ray.simulation.profiles import PROFILES, REFERENCE
-from ewsjf_ray.simulation.simulator import Setup
+from ewsjf_ray.simulation.profiles import PROFILES
 from ewsjf_ray.tuning.promotion import conclude, replayed_spells
 from ewsjf_ray.tuning.replay import Replay
 from ewsjf_ray.tuning.search import Trial, searcher
@@ -33,8 +35,6 @@ from ewsjf_ray.workloads.transforms import at_rate
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
 TUNING = TuningSettings()
-FLAGS = scheduling_flags(with_defaults({}))
-SETUP = Setup(REFERENCE, 4, FLAGS)
 LOAD = 0.9
 ROUND_REQUESTS, TEST_REQUESTS = 2000, 2000
 BUDGETS = (8, 32, 128)
@@ -48,12 +48,6 @@ TIGHT_GATE = Policy(partitioning={"max_queues": 1}, admission={"prefill_steps": 
 """One queue, and one prefill of each class at a time."""
 RETRIEVAL = Mix(short=(600, 900), long=(4096, 7168))
 """Prompts that have grown, as when retrieved passages are added to each."""
-PUBLIC_TRACES = {
-    "AzureLLMInferenceTrace_conv.csv": "llama2-13b-a100",
-    "BurstGPT_1_first7days.csv": "llama2-13b-a100",
-    "sharegpt_8k_llama2.csv": "llama2-13b-a100",
-    "mooncake_conversation_trace.jsonl": "llama3.1-8b-a100",
-}
 
 
 def drive(search, space, replay, trials):
@@ -75,54 +69,70 @@ def one_round(replay, live, seed):
 
 @cache
 def capacity(mix):
-    return saturation_rate(mixed(3000, 1, mix=mix), SETUP)
+    return saturation_rate(mixed(3000, 1, mix=mix), FOUR_A100S)
 
 
 def loaded(mix, requests, seed):
-    return Replay(mixed(requests, LOAD * capacity(mix), seed, mix), SETUP)
+    return Replay(mixed(requests, LOAD * capacity(mix), seed, mix), FOUR_A100S)
 
 
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def for_each_seed(work):
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(work, SEEDS))
 
 
-def table(*names):
-    row(*names)
-    row(*["---"] * len(names))
+def penalty(replay, policy):
+    return replay.measure(policy).experience.penalty
 
 
-@app.command()
-def recovery(seeds: int = 3):
-    """One round from a poor policy, and one after a shift. Judged on a fresh trace."""
+def hindsight(replay, seed):
+    """The least penalty that a long search finds on the very requests that it is judged on."""
+    space = Space(Policy(), replay)
+    trials = drive(searcher(space, space.first_points(), seed), space, replay, max(BUDGETS))
+    return min(trial.results["user"] for trial in trials)
+
+
+def recoveries(seed):
+    tests = {mix: loaded(mix, TEST_REQUESTS, 100 + seed) for mix in (MIXED, SHIFTED, RETRIEVAL)}
+    floors = {mix: hindsight(test, seed) for mix, test in tests.items()}
     results = {}
 
-    def case(name, before, mix, seed, traffic_seed):
+    def case(name, before, mix, traffic_seed):
         after = one_round(loaded(mix, ROUND_REQUESTS, traffic_seed), before, seed)
-        test = loaded(mix, TEST_REQUESTS, 100 + seed)
-        penalties = [test.measure(p).experience.penalty for p in (before, after, Policy())]
-        results.setdefault(name, []).append((after != before, *penalties))
-        typer.echo(f"{name}, seed {seed}: {penalties[0]:.3f} to {penalties[1]:.3f}", err=True)
+        penalties = [penalty(tests[mix], policy) for policy in (before, after, Policy())]
+        results[name] = (after != before, *penalties, floors[mix])
         return after
 
-    for seed in range(seeds):
-        case("poor: gate too tight", TIGHT_GATE, MIXED, seed, seed)
-        fitted = case("poor: gate too open", OPEN_GATE, MIXED, seed, seed)
-        case("shift: as in `shifting`", fitted, SHIFTED, seed, 50 + seed)
-        case("shift: all prompts grow", fitted, RETRIEVAL, seed, 50 + seed)
-    table("case", "promoted", "penalty before", "after", "cut (least, most)", "default policy")
-    for name, runs in results.items():
-        promoted, before, after, default = np.array(runs).T
-        cuts = 1 - after / before
-        cut = f"{cuts.mean():.0%} ({cuts.min():.0%}, {cuts.max():.0%})"
-        means = [f"{penalty.mean():.3f}" for penalty in (before, after, default)]
-        row(name, f"{promoted.sum():.0f} of {seeds}", *means[:2], cut, means[2])
+    case("poor: gate too tight", TIGHT_GATE, MIXED, seed)
+    fitted = case("poor: gate too open", OPEN_GATE, MIXED, seed)
+    case("shift: as in `shifting`", fitted, SHIFTED, 50 + seed)
+    case("shift: all prompts grow", fitted, RETRIEVAL, 50 + seed)
+    return results
 
 
 @app.command()
-def search(seeds: int = 5, plot: Path = Path("docs/img/tuning-search.png")):
+def recovery():
+    """One round from a poor policy, and one after a shift. Judged on a fresh trace."""
+    seeds = for_each_seed(recoveries)
+    penalties = ("penalty before", "after", "default policy")
+    heading("Recovery", "case", "promoted", *penalties, "cut (least, most)", "cut in hindsight")
+    for name in seeds[0]:
+        promoted, before, after, default, floor = np.array([seed[name] for seed in seeds]).T
+        cuts = 1 - after / before
+        row(
+            name,
+            f"{promoted.sum():.0f} of {len(seeds)}",
+            *(f"{each.mean():.3f}" for each in (before, after, default)),
+            f"{cuts.mean():.0%} ({cuts.min():.0%}, {cuts.max():.0%})",
+            f"{(1 - floor / before).mean():.0%}",
+        )
+
+
+@app.command()
+def search():
     """HyperOpt against random search, from the open gate and without the default as a hint."""
     curves, tested = {"HyperOpt": [], "random": []}, {"HyperOpt": [], "random": []}
-    for seed in range(seeds):
+    for seed in SEEDS:
         replay, test = loaded(MIXED, 800, seed), loaded(MIXED, TEST_REQUESTS, 100 + seed)
         space = Space(OPEN_GATE, replay)
         start = [space.point(OPEN_GATE)]
@@ -136,19 +146,21 @@ def search(seeds: int = 5, plot: Path = Path("docs/img/tuning-search.png")):
             trials = drive(chosen, space, replay, max(BUDGETS))
             curves[name].append(np.maximum.accumulate([trial.reward for trial in trials]))
             best = [max(trials[:n], key=lambda trial: trial.reward).policy for n in (1, *BUDGETS)]
-            tested[name].append([test.measure(policy).experience.penalty for policy in best])
+            tested[name].append([penalty(test, policy) for policy in best])
 
-    table(
-        "trials", *(f"{name}: {what}" for what in ("reward", "unseen penalty") for name in curves)
+    heading(
+        "Search",
+        "trials",
+        *(f"{name}: {what}" for what in ("reward", "unseen penalty") for name in curves),
     )
     for column, budget in enumerate((1, *BUDGETS)):
         samples = [np.array(curves[name])[:, budget - 1] for name in curves]
         samples += [np.array(tested[name])[:, column] for name in tested]
         row(budget, *(f"{sample.mean():.3f} ± {sample.std():.3f}" for sample in samples))
-    draw(curves, plot)
+    draw(curves)
 
 
-def draw(curves, path):
+def draw(curves):
     figure = Figure(figsize=(6.4, 3.4), layout="constrained")
     axes = figure.subplots()
     for name, runs in curves.items():
@@ -159,26 +171,33 @@ def draw(curves, path):
     axes.set(xscale="log", xlabel="trial", ylabel="best reward so far (simulated)")
     axes.set_xticks([1, 2, 4, *BUDGETS], map(str, [1, 2, 4, *BUDGETS]))
     axes.legend(loc="lower right", frameon=False)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=110)
+    figure.savefig(IMAGES / "tuning-search.png", dpi=110)
+
+
+def round_on_a_stretch(trace, setup, load, seed):
+    start = seed * (len(trace.requests) - ROUND_REQUESTS - TEST_REQUESTS) // (len(SEEDS) - 1)
+    middle = start + ROUND_REQUESTS
+    whole = Replay(trace, setup)
+    tuned_on, test = (
+        Replay(at_rate(part.trace, load * saturation_rate(part.trace, setup)), setup)
+        for part in (whole.part(start, middle), whole.part(middle, middle + TEST_REQUESTS))
+    )
+    policy = one_round(tuned_on, Policy(), seed)
+    return policy != Policy(), penalty(test, Policy()), penalty(test, policy)
 
 
 @app.command()
-def traces(folder: Path, load: float = 0.95, seed: int = 0):
-    """One round from the default policy on each public trace, judged on the requests after."""
-    table("trace", "load", "promoted", "default penalty", "after the round", "change")
-    for name, profile_name in PUBLIC_TRACES.items():
-        setup = Setup(PROFILES[profile_name], 4, FLAGS)
-        requests, context = 2 * ROUND_REQUESTS, setup.profile.max_model_len
-        whole = Replay(load_workload(str(folder / name), requests, context=context).trace, setup)
-        tuned_on, test = (
-            Replay(at_rate(part.trace, load * saturation_rate(part.trace, setup)), setup)
-            for part in (whole.part(None, ROUND_REQUESTS), whole.part(ROUND_REQUESTS, None))
-        )
-        policy = one_round(tuned_on, Policy(), seed)
-        before, after = (test.measure(p).experience.penalty for p in (Policy(), policy))
-        promoted, change = "yes" if policy != Policy() else "no", f"{after / before - 1:+.1%}"
-        row(name, f"{load:.0%}", promoted, f"{before:.3f}", f"{after:.3f}", change)
+def traces(folder: Path, load: float = 0.95):
+    """One round from the default on five stretches of each trace, judged on the requests after."""
+    heading("Public traces", "trace", "default's penalty", "promoted", "change in each")
+    for name, file in PUBLIC_TRACES.items():
+        profile = PROFILES["llama3.1-8b-a100" if name == "Mooncake" else "llama2-13b-a100"]
+        trace = load_workload(str(folder / file), context=profile.max_model_len).trace
+        setup = replace(FOUR_A100S, profile=profile)
+        rounds = for_each_seed(partial(round_on_a_stretch, trace, setup, load))
+        changes = [f"{after / before - 1:+.1%}" for promoted, before, after in rounds if promoted]
+        default = np.mean([before for _, before, _ in rounds])
+        row(name, f"{default:.3f}", f"{len(changes)} of {len(rounds)}", ", ".join(changes))
 
 
 @app.command()
@@ -186,7 +205,7 @@ def partition():
     """CPU time of Refine-and-Prune, on heavy-tailed lengths of up to a million tokens."""
     rng = np.random.default_rng(0)
     refine_and_prune([1, 2, 3], Partitioning())
-    table("lengths", "distinct", "CPU seconds")
+    heading("Refine-and-Prune", "lengths", "distinct", "CPU seconds")
     for count in (10_000, 100_000, 1_000_000):
         lengths = np.minimum(rng.lognormal(8, 2, count), 1e6).astype(np.int64) + 1
         started = time.process_time()

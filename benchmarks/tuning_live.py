@@ -4,15 +4,18 @@ python -m benchmarks.tuning_live shift | rounds
 """
 
 import time
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import astuple, replace
+from itertools import pairwise
 
 import numpy as np
 import typer
 from matplotlib.figure import Figure
 
-from benchmarks.tuning import FLAGS, row, table
-from ewsjf_ray.learning.timings import SHORT_TOKENS, Latency
+from benchmarks.output import IMAGES, heading, row
+from benchmarks.seeds import SHIPPED_FLAGS
+from ewsjf_ray.bench.comparison import cell
+from ewsjf_ray.learning.reward import experience
+from ewsjf_ray.learning.timings import SHORT_TOKENS, Timings
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.capacity import saturation_rate
 from ewsjf_ray.simulation.profiles import REFERENCE
@@ -20,8 +23,7 @@ from ewsjf_ray.simulation.simulator import Setup
 from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.trace import Trace
 from tests.harness import serve_run, wait_until
-from tests.tuning.monitored import POOR
-from tests.tuning.operating import (
+from tests.harness.operating import (
     ADMIN_KEY,
     driver_of,
     failures,
@@ -31,11 +33,12 @@ from tests.tuning.operating import (
     traffic,
     tuning_jobs,
 )
+from tests.learning.monitored import POOR
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
 ENGINES, LOAD = 2, 0.7
-CALM_S, AFTER_S = 15, 45
+CALM_S, AFTER_S, BIN_S = 15, 45, 5
 MIX = Mix(mean_output=16)
 """The mixed workload with shorter replies, so that relaying tokens leaves CPU for the trials."""
 
@@ -48,77 +51,101 @@ def served(tuning, initial):
 
 def shifting_trace():
     """Short prompts only, for which order of arrival does no harm. Then long ones join them."""
-    rate = LOAD * saturation_rate(mixed(1000, 1, mix=MIX), Setup(REFERENCE, ENGINES, FLAGS))
+    setup = Setup(REFERENCE, ENGINES, SHIPPED_FLAGS)
+    rate = LOAD * saturation_rate(mixed(1000, 1, mix=MIX), setup)
     calm = mixed(round(rate * CALM_S), rate, 0, replace(MIX, short_share=1)).requests
     later = mixed(round(rate * 600), rate, 1, MIX).requests
     moved = [r._replace(arrived_at=r.arrived_at + calm[-1].arrived_at) for r in later]
-    return Trace([*calm, *moved]), len(calm)
+    return Trace([*calm, *moved])
 
 
-@app.command()
-def shift(plot: Path = Path("docs/img/tuning-live.png")):
-    """From a policy with no lane: the workload shifts, the periodic job promotes a policy.
+def wait_until_ended(run):
+    sent = list(run.calls)
+    wait_until(lambda: all(map(has_ended, sent)))
+    return len(sent)
 
-    Then come 100 swaps under the same load.
-    """
-    trace, calm_requests = shifting_trace()
+
+def with_tuning(trace):
+    """Returns the timings, and the seconds at which the job started and its winner went in."""
     tuning = {"every": 25, "trials": 16, "min_requests": 600, "watch": AFTER_S}
     with served(tuning, POOR) as service, traffic(service, trace) as run:
-        decisions = [None]
+        started_at = time.time()
 
-        def promotion():
-            status = service.status()["tuning"]
-            if status["last_round"] != decisions[-1]:
-                decisions.append(status["last_round"])
-                print(f"After {len(run.calls)} requests, {decisions[-1]['reason']}.", flush=True)
-            return [version for version in status["history"] if version["source"] == "tuner"]
+        def winners():
+            return [v for v in service.status()["tuning"]["history"] if v["source"] == "tuner"]
 
-        (promoted,) = wait_until(promotion, 300, "a promotion", every=0.5)
-        promoted_at = time.perf_counter()
+        (promoted,) = wait_until(winners, 300, "a promotion", every=0.5)
         print(f"Version {promoted['version']}: {promoted['note']}.")
         time.sleep(AFTER_S)
         kept = service.status()["policy_version"] == promoted["version"]
         print("It passed its watch." if kept else "It was ROLLED BACK.")
-        print("Jobs:", {job["submission_id"]: job["status"] for job in tuning_jobs(service)})
+        wait_until_ended(run)
 
-        swaps_at, policies = time.perf_counter(), [POOR, Policy()]
         versions = set()
-        for swap in range(100):
-            versions.add(put_policy(service, policies[swap % 2].model_dump()))
+        for policy in [POOR, Policy()] * 50:
+            versions.add(put_policy(service, policy.model_dump()))
             time.sleep(0.1)
-        sent = list(run.calls)
-        wait_until(lambda: all(map(has_ended, sent)))
-        print(f"{len(versions)} swaps; {len(failures(run))} of {len(sent)} requests failed.\n")
-
-    timings = run.timings()
-    marks = {"shift": timings.arrived_at[calm_requests], "promotion": promoted_at}
-    edges = [timings.arrived_at[0], *marks.values(), swaps_at]
-    table("phase", "requests", "short mean TTFT", "short p99", "long p99")
-    for name, start, stop in zip(("calm", "shifted", "tuned"), edges, edges[1:], strict=False):
-        during = (timings.arrived_at >= start) & (timings.arrived_at < stop)
-        is_short = timings.prompt_tokens <= SHORT_TOKENS
-        short, long = (Latency.of(timings.ttft[during & kind]) for kind in (is_short, ~is_short))
-        seconds = (f"{s:.2f} s" if s else "none" for s in (short.mean, short.p99, long.p99))
-        row(name, during.sum(), *seconds)
-    draw(timings, marks, swaps_at, plot)
+        sent = wait_until_ended(run)
+        print(f"{len(versions)} swaps; {len(failures(run))} of {sent} requests failed.")
+        job_at = tuning_jobs(service)[0]["start_time"] / 1000
+    return run.timings(), job_at - started_at, promoted["at"] - started_at
 
 
-def draw(timings, marks, until, path):
-    shown = (timings.prompt_tokens <= SHORT_TOKENS) & (timings.arrived_at < until)
-    start = timings.arrived_at[0]
-    times, ttft = timings.arrived_at[shown] - start, timings.ttft[shown]
-    bins = (times // 5).astype(int)
+def without_tuning(trace, seconds):
+    with served({"every": None}, POOR) as service, traffic(service, trace) as run:
+        time.sleep(seconds)
+        wait_until_ended(run)
+    return run.timings()
+
+
+@app.command()
+def shift():
+    """From a policy with no lane: the workload shifts, and the periodic job promotes a policy.
+
+    Then come 100 swaps. A second run gets the same requests with tuning off.
+    """
+    trace = shifting_trace()
+    tuned, job_at, promoted_at = with_tuning(trace)
+    end = promoted_at + AFTER_S
+    runs = {"off": without_tuning(trace, end), "on": tuned}
+    runs = {name: between(timings, 0, end) for name, timings in runs.items()}
+    phases = {"calm": 0, "shifted": CALM_S, "job running": job_at, "promoted": promoted_at}
+
+    columns = ("short mean", "short p99", "long p99", "user penalty")
+    heading("Tuning off, then on", "phase", "requests", *columns)
+    for phase, (start, stop) in zip(phases, pairwise([*phases.values(), end]), strict=True):
+        parts = [between(timings, start, stop) for timings in runs.values()]
+        pairs = zip(*map(figures, parts), strict=True)
+        row(phase, len(parts[-1].ttft), *(", ".join(map(cell, pair)) for pair in pairs))
+    draw(runs, phases)
+
+
+def between(timings, start, stop):
+    offsets = timings.arrived_at - timings.arrived_at[0]
+    kept = (offsets >= start) & (offsets < stop)
+    return Timings(*(column[kept] for column in astuple(timings)))
+
+
+def figures(timings):
+    summary, met = timings.summary(), experience(timings, REFERENCE.prefill_cost())
+    return summary.short_ttft.mean, summary.short_ttft.p99, summary.long_ttft.p99, met.penalty
+
+
+def draw(runs, phases):
     figure = Figure(figsize=(6.4, 3.2), layout="constrained")
     axes = figure.subplots()
-    axes.scatter(times, ttft, s=2, color="0.7")
-    means = np.bincount(bins, ttft) / np.bincount(bins)
-    axes.stairs(means, 5 * np.arange(len(means) + 1), baseline=None, lw=2, label="mean of 5 s")
-    for (name, at), color in zip(marks.items(), ("C3", "C2"), strict=True):
-        axes.axvline(at - start, color=color, linestyle="--", label=name)
-    axes.set(xlabel="seconds", ylabel="short TTFT (s), simulated engines", ylim=(0, None))
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=110)
+    for (name, timings), color in zip(runs.items(), ("0.6", "C3"), strict=True):
+        short = timings.prompt_tokens <= SHORT_TOKENS
+        bins = ((timings.arrived_at[short] - timings.arrived_at[0]) // BIN_S).astype(int)
+        means = np.bincount(bins, timings.ttft[short]) / np.bincount(bins)
+        edges = BIN_S * np.arange(len(means) + 1)
+        axes.stairs(means, edges, baseline=None, lw=2, color=color, label=f"tuning {name}")
+    for name, at in phases.items():
+        axes.axvline(at, color="0.85", zorder=0)
+        axes.text(at, 1.02, name, fontsize=9, transform=axes.get_xaxis_transform())
+    axes.set(xlabel="seconds", ylabel="short mean TTFT (s), simulated engines", ylim=(0, None))
+    axes.legend(frameon=False)
+    figure.savefig(IMAGES / "tuning-live.png", dpi=110)
 
 
 @app.command("rounds")

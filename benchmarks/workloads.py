@@ -10,7 +10,8 @@ from functools import cache
 from pathlib import Path
 from statistics import fmean
 
-from benchmarks.seeds import SEEDS, SHIPPED_FLAGS, heading, mean, row, summaries
+from benchmarks.output import heading, row
+from benchmarks.seeds import PUBLIC_TRACES, SEEDS, SHIPPED_FLAGS, mean, summaries
 from ewsjf_ray.bench.comparison import cell
 from ewsjf_ray.scheduling.policy import Placement, Policy
 from ewsjf_ray.simulation.capacity import saturation_rate
@@ -22,12 +23,6 @@ from ewsjf_ray.workloads.source import load_workload
 from ewsjf_ray.workloads.trace import Trace
 from ewsjf_ray.workloads.transforms import at_rate, clip
 
-FILES = {
-    "Azure": "AzureLLMInferenceTrace_conv.csv",
-    "BurstGPT": "BurstGPT_1_first7days.csv",
-    "ShareGPT": "sharegpt_8k_llama2.csv",
-    "Mooncake": "mooncake_conversation_trace.jsonl",
-}
 CASES = (
     ("mixed", "reference-13b-a100"),
     ("mixed", "llama2-70b-a100"),
@@ -46,7 +41,8 @@ CHAT_REQUESTS = 10_000
 
 @cache
 def recorded(name: str) -> Trace:
-    return load_workload(str(Path(os.environ["EWSJF_TEST_DATA"], "traces", FILES[name]))).trace
+    path = Path(os.environ["EWSJF_TEST_DATA"], "traces", PUBLIC_TRACES[name])
+    return load_workload(str(path)).trace
 
 
 def workload(name: str, setup: Setup, rate: float, seed: int) -> Trace:

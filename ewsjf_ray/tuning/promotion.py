@@ -17,6 +17,7 @@ SLOWDOWNS = (0.9, 1.0, 1.1)
 """A winner is tried on engines a little faster and slower too: the fit is not exact, the load
 will change, and a single replay varies by a few percent for no reason."""
 KEPT_THROUGHPUT = 0.98
+MOST_RISE = 0.1
 LONG_TAIL_LIMIT = 2.0
 UNNOTICED_LONG_PENALTY = 0.2
 """Up to this penalty, long requests may wait longer than the limit above allows."""
@@ -86,14 +87,15 @@ def replayed_spells(unseen: Replay, live: Policy, winner: Policy) -> list[Spell]
 
 
 def decide(winner: Policy, spells: Sequence[Spell], min_gain: float) -> Decision:
-    """A gain must show in every spell: one that comes and goes is likely luck."""
+    """A spell may be a little worse by chance. A gain smaller than that is likely luck too."""
     before = float(np.mean([spell.live.penalty for spell in spells]))
     after = float(np.mean([spell.winner.penalty for spell in spells]))
     change = f"on unseen traffic the user penalty went from {before:.3f} to {after:.3f}"
     if after >= before * (1 - min_gain):
         return Decision(f"{change}, and tuning.min_gain asks for {min_gain:.0%} less")
-    if any(spell.winner.penalty > spell.live.penalty for spell in spells):
-        return Decision(f"{change}, but it rose on part of that traffic")
+    allowed = 1 + min(1 - after / before, MOST_RISE)
+    if any(spell.winner.penalty > allowed * spell.live.penalty for spell in spells):
+        return Decision(f"{change}, but it rose too much on part of that traffic")
     if any(map(_hurts_long_requests, spells)):
         return Decision(f"{change}, but long requests waited much longer")
     return Decision(f"{change} ({after / before - 1:+.0%})", winner)

@@ -86,7 +86,9 @@ def met(short, long_s=10, long=0.5):
     [
         (met(0.3), met(0.3), None),
         (met(0.49), met(0.49), "min_gain"),
-        (met(0.1), met(0.55), "rose on part"),
+        (met(0.05), met(0.55), None),
+        (met(0.1), met(0.6), "rose too much"),
+        (met(0.38), met(0.55), "rose too much"),
         (met(0.1), met(0.1, long_s=21, long=0.66), "long requests"),
     ],
 )
