@@ -28,9 +28,9 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 FLAG_SEARCH_REQUESTS = 2000
 CAVEAT = (
-    "Simulated. Flags are the step budget / long-prefill threshold / KV watermark. The built-in "
-    "profiles rest on timings that predate current vLLM and mix no prefill with decode: "
-    "`ewsjf calibrate` fits one to your own server."
+    "Flags are the step budget / long-prefill threshold / KV watermark. The built-in profiles "
+    "rest on timings that predate current vLLM and mix no prefill with decode: `ewsjf calibrate` "
+    "fits one to your own server."
 )
 
 
@@ -94,6 +94,7 @@ def simulate(
     setups = (_alternatives(trace, ours) if compare else {}) | {scheduler.upper(): ours}
     runs = {name: simulator.simulate(trace, setup).timings for name, setup in setups.items()}
     summaries = {name: timings.summary() for name, timings in runs.items()}
+    title = f"Simulated: {Path(workload).name} on {engines} x {model.name}"
     if as_json:
         results = [
             {"name": name, "flags": asdict(setups[name].flags), **asdict(summary)}
@@ -103,9 +104,9 @@ def simulate(
         print(json.dumps({**head, "results": results, "notes": notes}, indent=2))
     else:
         described = {name: rivals.describe_flags(setup) for name, setup in setups.items()}
-        Console().print(comparison.table(summaries, described), plain(f"\n{CAVEAT}", "dim"))
+        caption = plain(f"\n{title}. {CAVEAT}", "dim")
+        Console().print(comparison.table(summaries, described), caption)
     if plot := plot or (Path("compare.png") if compare and not as_json else None):
-        title = f"Simulated: {Path(workload).name} on {engines} x {model.name}"
         comparison.plot(runs, title, plot.expanduser())
         tell([f"Wrote {plot}."])
 

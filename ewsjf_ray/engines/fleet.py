@@ -145,7 +145,12 @@ class Fleet:
             engine = replace(engine, id=f"{engine.id}.{life}")
         watch = Watch(engine, probe, self._listener, self._settings.hang_timeout)
         self._watches[engine.id] = watch
-        logger.info("Engine %s joins the rotation with %s.", engine.id, engine.capacity)
+        capacity = engine.capacity
+        logger.info(
+            "Engine %s joins the rotation: %d KV tokens, %d sequences, %d tokens a step.",
+            *(engine.id, capacity.kv_tokens, capacity.max_num_seqs),
+            capacity.max_num_batched_tokens,
+        )
         self._listener.engine_up(engine)
         try:
             yield watch

@@ -44,7 +44,7 @@ def settle(settings: EngineSettings, node_gpus: Sequence[float]) -> EngineSettin
         replicas = 1 if settings.autoscaling or not gpus else _replicas_that_fit(gpus, node_gpus)
 
     settled = {"backend": backend, "vllm_args": flags, "gpus": gpus, "replicas": replicas}
-    return settings.model_copy(update=settled | {"profile": _profile(settings.profile)})
+    return EngineSettings(**dict(settings) | settled | {"profile": _profile(settings.profile)})
 
 
 def _replicas_that_fit(gpus: float, node_gpus: Sequence[float]) -> int:

@@ -18,6 +18,7 @@ SLOWDOWNS = (0.9, 1.0, 1.1)
 will change, and a single replay varies by a few percent for no reason."""
 KEPT_THROUGHPUT = 0.98
 MOST_RISE = 0.1
+"""Of the penalty in one spell. A little worse there may be chance."""
 LONG_TAIL_LIMIT = 2.0
 UNNOTICED_LONG_PENALTY = 0.2
 """Up to this penalty, long requests may wait longer than the limit above allows."""
@@ -87,15 +88,17 @@ def replayed_spells(unseen: Replay, live: Policy, winner: Policy) -> list[Spell]
 
 
 def decide(winner: Policy, spells: Sequence[Spell], min_gain: float) -> Decision:
-    """A spell may be a little worse by chance. A gain smaller than that is likely luck too."""
-    before = float(np.mean([spell.live.penalty for spell in spells]))
-    after = float(np.mean([spell.winner.penalty for spell in spells]))
+    live, won = np.array([(spell.live.penalty, spell.winner.penalty) for spell in spells]).T
+    before, after = float(live.mean()), float(won.mean())
     change = f"on unseen traffic the user penalty went from {before:.3f} to {after:.3f}"
-    if after >= before * (1 - min_gain):
+    needed = before * (1 - min_gain)
+    if after >= needed:
         return Decision(f"{change}, and tuning.min_gain asks for {min_gain:.0%} less")
-    allowed = 1 + min(1 - after / before, MOST_RISE)
-    if any(spell.winner.penalty > allowed * spell.live.penalty for spell in spells):
-        return Decision(f"{change}, but it rose too much on part of that traffic")
+    standard_error = (won - live).std(ddof=1) / np.sqrt(len(spells))
+    if after + standard_error >= needed:
+        return Decision(f"{change}, but so unevenly that it may be luck")
+    if (won > (1 + MOST_RISE) * live).any():
+        return Decision(f"{change}, but it rose on part of that traffic")
     if any(map(_hurts_long_requests, spells)):
         return Decision(f"{change}, but long requests waited much longer")
     return Decision(f"{change} ({after / before - 1:+.0%})", winner)

@@ -26,6 +26,7 @@ def settled(node_gpus, **settings):
 def test_auto_follows_the_gpus(node_gpus, settings, layout):
     engine = settled(node_gpus, **settings)
     assert (engine.backend, engine.replicas, engine.gpus) == layout
+    assert EngineSettings(**engine.model_dump(warnings="error")) == engine
 
 
 @pytest.mark.parametrize(

@@ -82,18 +82,19 @@ def met(short, long_s=10, long=0.5):
 
 
 @pytest.mark.parametrize(
-    ("first", "second", "refusal"),
+    ("usual", "last", "refusal"),
     [
         (met(0.3), met(0.3), None),
+        (met(0.25), met(0.55), None),
         (met(0.49), met(0.49), "min_gain"),
-        (met(0.05), met(0.55), None),
-        (met(0.1), met(0.6), "rose too much"),
-        (met(0.38), met(0.55), "rose too much"),
+        (met(0.5), met(0.1), "may be luck"),
+        (met(0.1), met(0.6), "rose on part"),
         (met(0.1), met(0.1, long_s=21, long=0.66), "long requests"),
     ],
 )
-def test_a_winner_must_hold_on_all_of_the_unseen_traffic(first, second, refusal):
-    decision = decide(POOR, [Spell(met(0.5), first), Spell(met(0.5), second)], min_gain=0.03)
+def test_a_winner_must_hold_on_all_of_the_unseen_traffic(usual, last, refusal):
+    spells = [Spell(met(0.5), won) for won in [*[usual] * 5, last]]
+    decision = decide(POOR, spells, min_gain=0.03)
     assert (decision.winner is None) == bool(refusal)
     assert (refusal or "-27%") in decision.reason
 
