@@ -44,7 +44,8 @@ def settle(settings: EngineSettings, node_gpus: Sequence[float]) -> EngineSettin
         replicas = 1 if settings.autoscaling or not gpus else _replicas_that_fit(gpus, node_gpus)
 
     settled = {"backend": backend, "vllm_args": flags, "gpus": gpus, "replicas": replicas}
-    return EngineSettings(**dict(settings) | settled | {"profile": _profile(settings.profile)})
+    profile = {"profile": _profile(settings.profile)}
+    return EngineSettings.model_validate(dict(settings) | settled | profile)
 
 
 def _replicas_that_fit(gpus: float, node_gpus: Sequence[float]) -> int:
