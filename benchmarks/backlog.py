@@ -23,12 +23,15 @@ from tests.harness.processes import HOST
 
 REPLICA_PORTS = range(30_000, 31_001)
 CALLS = 20
+BULKY, BULKY_BYTES = 1000, 2**19
+"""A last batch, whose bodies outweigh their connections."""
 
 
-def send(port: int, number: int) -> socket.socket:
+def send(port: int, number: int, padding: int = 0) -> socket.socket:
     length = 1024 + number % 2000 if number % 5 == 0 else 32 + number % 224
     prompt = f"{number} " + "word " * length
-    body = orjson.dumps({"model": "simulated", "prompt": prompt, "stream": True})
+    fields = {"model": "simulated", "prompt": prompt, "stream": True, "user": "x" * padding}
+    body = orjson.dumps(fields)
     head = "POST /v1/completions HTTP/1.1\r\nhost: router\r\ncontent-type: application/json\r\n"
     connection = socket.create_connection((HOST, port))
     connection.sendall(f"{head}content-length: {len(body)}\r\n\r\n".encode() + body)
@@ -77,6 +80,8 @@ def main(waiting: int = 10_000) -> None:
             for count in (0, waiting // 2, waiting):
                 connections += [send(port, n) for n in range(len(connections), count + 1)]
                 report(count)
+            connections += [send(port, n, BULKY_BYTES) for n in range(BULKY)]
+            report(waiting + BULKY)
             started_at = time.perf_counter()
             for connection in reversed(connections):
                 connection.close()

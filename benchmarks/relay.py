@@ -173,7 +173,7 @@ def cells(figures: Iterable[float]) -> list[str]:
 
 def main(
     paths: Annotated[list[str] | None, typer.Argument(help=f"Of {', '.join(PATHS)}.")] = None,
-    rounds: int = 3,
+    rounds: int = 5,
     seconds: float = 3,
     output: Path | None = None,
 ) -> None:

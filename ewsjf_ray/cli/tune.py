@@ -13,6 +13,7 @@ from ewsjf_ray.cli.options import RateOption, RequestsOption
 from ewsjf_ray.config import Settings, TuningMode, TuningSettings
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.edits import dotted, with_values
+from ewsjf_ray.tuning.priority import yield_the_cpu
 
 if TYPE_CHECKING:
     from ewsjf_ray.tuning.replay import Replay
@@ -60,6 +61,7 @@ def tune(
     if trace is not None and tuning.mode == "live":
         raise ValueError("live mode runs on an application, not on a trace")
 
+    yield_the_cpu()
     # Ray reads these as it is imported.
     os.environ.setdefault("RAY_ENABLE_UV_RUN_RUNTIME_ENV", "0")
     os.environ.setdefault("RAY_AIR_NEW_OUTPUT", "0")  # Its banner names a temporary folder.

@@ -1,5 +1,6 @@
 """The Router as a Serve deployment."""
 
+import gc
 import logging
 from typing import Any
 
@@ -38,6 +39,9 @@ class Router(TunerCalls):
         self.strategy = self._service.strategy
         self._serving = False
         await self._service.start()
+        # Each full collection would walk all that was imported, and pause every stream for it.
+        gc.collect()
+        gc.freeze()
 
     def __serve_build_asgi_app__(self) -> Api:
         return Api(self._service)

@@ -1,6 +1,5 @@
 """The paper's meta-optimizer: Ray Tune with HyperOpt."""
 
-import os
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,6 +13,7 @@ from ray.tune.search.hyperopt import HyperOptSearch
 
 from ewsjf_ray.learning.state_dir import Folder
 from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.tuning.priority import yield_the_cpu
 from ewsjf_ray.tuning.space import Space
 
 STARTUP_TRIALS = 4
@@ -56,8 +56,7 @@ def search(
     """In the order run. With no `cpus`, trials run one at a time and book none."""
 
     def trial(point: dict[str, float], evaluate: Evaluate) -> dict[str, Any]:
-        with suppress(OSError):
-            os.nice(19)
+        yield_the_cpu()
         return evaluate(space.policy(point))
 
     parent, name = folder.path.rsplit("/", 1)

@@ -4,6 +4,8 @@ metadata:
   name: ewsjf-environment
 data:
   RAY_USAGE_STATS_ENABLED: "0"
+  # At Ray's default of 15, any other process outranks the Router and vLLM.
+  RAY_worker_niceness: "0"
   # Serve's HAProxy mode. The NetworkPolicy closes the extra ports that it opens.
   RAY_SERVE_ENABLE_HA_PROXY: "1"
   # On one event loop, a slow client slows its own stream instead of filling a buffer.

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from threading import Thread
 
+import psutil
 import pytest
 
 from tests.engines.replicas import ENGINE_HEADER, complete, traffic
@@ -19,6 +20,10 @@ def test_the_shipped_config_serves_without_gpus_and_ctrl_c_leaves_nothing():
         assert complete(app, 2).ok
         assert app.get("/v1/models", headers={}).status_code == 401
         assert "SIMULATED" in head.output()
+        (router,) = app.replicas("Router")
+        haproxy = next(process for process in head.family() if process.name() == "haproxy")
+        serving = [haproxy, psutil.Process(router["pid"]), app.engine_server(*app.engine_ids())]
+        assert {process.nice() for process in serving} == {psutil.Process().nice()}
         policy = app.get("/ewsjf/policy").json()
         app.request("PUT", "/ewsjf/policy", json=policy, headers={"Authorization": "Bearer admin"})
         assert list(app.state_dir.rglob("*.json"))

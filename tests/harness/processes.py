@@ -64,8 +64,6 @@ def loopback_env(folder):
         "RAY_TMPDIR": str(folder),
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_USAGE_STATS_ENABLED": "0",
-        # Ray's default of 15 starves its workers whenever anything else wants the CPU.
-        "RAY_worker_niceness": "0",
         "VLLM_HOST_IP": HOST,
         "VLLM_NO_USAGE_STATS": "1",
         "GLOO_SOCKET_IFNAME": "lo",

@@ -4,6 +4,7 @@ import json
 import sys
 from pathlib import Path
 
+import psutil
 import pytest
 import requests
 
@@ -150,6 +151,7 @@ def test_live_trials_run_on_the_router_and_a_killed_tuner_leaves_the_good_policy
     tuner = app.ray.spawn("ewsjf", "tune", "--experiment", tmp_path / "live.yaml")
     wait_until(lambda: tuner.check_running() or live_policy(app) != good, 400, every=0.2)
     assert "Trial 1 of 50" in wait_until(lambda: "Trial" in tuner.output() and tuner.output())
+    assert psutil.Process(tuner.pid).nice() == 19
     tuner.kill()
 
     wait_until(lambda: not app.status()["tuning"]["on_trial"], 120)
