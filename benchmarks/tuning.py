@@ -10,6 +10,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -174,30 +175,41 @@ def draw(curves):
     figure.savefig(IMAGES / "tuning-search.png", dpi=110)
 
 
-def round_on_a_stretch(trace, setup, load, seed):
-    start = seed * (len(trace.requests) - ROUND_REQUESTS - TEST_REQUESTS) // (len(SEEDS) - 1)
-    middle = start + ROUND_REQUESTS
-    whole = Replay(trace, setup)
-    tuned_on, test = (
-        Replay(at_rate(part.trace, load * saturation_rate(part.trace, setup)), setup)
-        for part in (whole.part(start, middle), whole.part(middle, middle + TEST_REQUESTS))
-    )
-    policy = one_round(tuned_on, Policy(), seed)
-    return policy != Policy(), penalty(test, Policy()), penalty(test, policy)
+def round_on_a_stretch(stretches, seed):
+    """The change in penalty on the requests that follow each stretch, this one's first."""
+    policy = one_round(stretches[seed][0], Policy(), seed)
+    if policy == Policy():
+        return None
+    tests = [test for _, test in [*stretches[seed:], *stretches[:seed]]]
+    return [penalty(test, policy) / penalty(test, Policy()) - 1 for test in tests]
+
+
+def stretches_of(whole, load):
+    """Pairs of requests to tune on and the requests that follow, each brought to the load."""
+
+    def part(start, requests):
+        trace = whole.part(start, start + requests).trace
+        return Replay(at_rate(trace, load * saturation_rate(trace, whole.setup)), whole.setup)
+
+    room = len(whole) - ROUND_REQUESTS - TEST_REQUESTS
+    starts = (seed * room // (len(SEEDS) - 1) for seed in SEEDS)
+    return [(part(at, ROUND_REQUESTS), part(at + ROUND_REQUESTS, TEST_REQUESTS)) for at in starts]
 
 
 @app.command()
-def traces(folder: Path, load: float = 0.95):
-    """One round from the default on five stretches of each trace, judged on the requests after."""
-    heading("Public traces", "trace", "default's penalty", "promoted", "change in each")
-    for name, file in PUBLIC_TRACES.items():
+def traces(folder: Path):
+    """One round from the default policy on each of five stretches of each public trace."""
+    heading("Public traces", "trace", "load", "promoted", "on what follows", "on all five")
+    for (name, file), load in product(PUBLIC_TRACES.items(), (0.7, 0.95)):
         profile = PROFILES["llama3.1-8b-a100" if name == "Mooncake" else "llama2-13b-a100"]
         trace = load_workload(str(folder / file), context=profile.max_model_len).trace
-        setup = replace(FOUR_A100S, profile=profile)
-        rounds = for_each_seed(partial(round_on_a_stretch, trace, setup, load))
-        changes = [f"{after / before - 1:+.1%}" for promoted, before, after in rounds if promoted]
-        default = np.mean([before for _, before, _ in rounds])
-        row(name, f"{default:.3f}", f"{len(changes)} of {len(rounds)}", ", ".join(changes))
+        stretches = stretches_of(Replay(trace, replace(FOUR_A100S, profile=profile)), load)
+        winners = list(filter(None, for_each_seed(partial(round_on_a_stretch, stretches))))
+        row(
+            *(name, f"{load:.0%}", f"{len(winners)} of {len(SEEDS)}"),
+            ", ".join(f"{changes[0]:+.1%}" for changes in winners),
+            ", ".join(f"{np.mean(changes):+.1%}" for changes in winners),
+        )
 
 
 @app.command()

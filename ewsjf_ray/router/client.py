@@ -52,6 +52,7 @@ class Client:
     def stop_watching(self) -> None:
         if self._watcher:
             self._watcher.cancel()
+            self._watcher = None  # Its traceback leads back here.
 
     async def start(self, status: int, headers: Headers) -> None:
         self.started = True

@@ -1,6 +1,5 @@
 """The Router as a Serve deployment."""
 
-import gc
 import logging
 from typing import Any
 
@@ -9,6 +8,7 @@ from ray import serve
 from ray.serve.handle import DeploymentHandle
 
 from ewsjf_ray.config import Settings
+from ewsjf_ray.router import collector
 from ewsjf_ray.router.api import Api
 from ewsjf_ray.router.front_door import check_front_door
 from ewsjf_ray.router.metrics import Metrics
@@ -39,9 +39,7 @@ class Router(TunerCalls):
         self.strategy = self._service.strategy
         self._serving = False
         await self._service.start()
-        # Each full collection would walk all that was imported, and pause every stream for it.
-        gc.collect()
-        gc.freeze()
+        collector.exempt_what_is_loaded()
 
     def __serve_build_asgi_app__(self) -> Api:
         return Api(self._service)

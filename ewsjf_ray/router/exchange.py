@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+import traceback
 from functools import partial
 
 from ewsjf_ray.router import headers
@@ -30,7 +31,6 @@ _STREAM_HEADERS = [(b"content-type", b"text/event-stream; charset=utf-8")]
 
 class Exchange:
     _terms: Terms
-    _size: Size
     _request: Request
 
     def __init__(self, service: Service, route: Route, client: Client) -> None:
@@ -38,6 +38,7 @@ class Exchange:
         self._service = service
         self._route = route
         self._record = Record(time.monotonic())
+        self._size = Size(b"", 0)
         self._ended = False
         self._keepalive: asyncio.Task[None] | None = None
 
@@ -51,9 +52,13 @@ class Exchange:
         except Exception:
             logger.exception("A request to %s failed inside the Router.", self._route)
             await self._refuse(Refusal(Outcome.INTERNAL_ERROR, "The Router failed. See its log."))
+        except asyncio.CancelledError as hang_up:
+            # Serve keeps this in a cycle, where the body would stay until a full collection.
+            traceback.clear_frames(hang_up.__traceback__)
+            raise
         finally:
-            # Serve cancels the task when the client hangs up.
             self._end(Outcome.CLIENT_LEFT)
+            self._size.body = b""
 
     async def _prepare(self) -> None:
         service, record = self._service, self._record

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ewsjf_ray.config import API_KEY_ENV, Settings
 from ewsjf_ray.engines.fleet import Fleet
+from ewsjf_ray.router import collector
 from ewsjf_ray.router.access import Access
 from ewsjf_ray.router.client import Client
 from ewsjf_ray.router.front_door import waiting_capacity
@@ -107,6 +108,7 @@ class Service:
     async def attending(self, client: Client) -> AsyncIterator[None]:
         """Raises a Refusal in the block if the client hangs up or stalls."""
         self._clients.add(client)
+        collector.make_room_for(len(self._clients))
         try:
             async with client.interrupt:
                 yield

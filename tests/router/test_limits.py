@@ -37,6 +37,21 @@ def test_status_and_swaps_are_answered_with_thousands_waiting(rig):
     rig.expect(waiting=waiters, policy_version=version + 1)
 
 
+@pytest.mark.parametrize("queued", [True, False])
+def test_the_bodies_of_clients_that_left_are_freed(rig, queued):
+    bulky = chat(stream=True, name="bulky", hold_at=0, fields={"padding": "x" * 10_000_000})
+    if queued:
+        rig.fill_engines()
+    memory = router_memory(rig)
+    for _ in range(25):
+        connection = rig.send(bulky)
+        rig.expect(**{"waiting" if queued else "in_flight": 1})
+        connection.close()
+        rig.expect(**{"waiting" if queued else "in_flight": 0})
+        rig.engines.calls.clear()
+    assert router_memory(rig) - memory < 100e6
+
+
 class TestLittleRoom:
     @pytest.fixture(scope="class", autouse=True)
     @staticmethod
