@@ -22,6 +22,7 @@ from ewsjf_ray.scheduling.request import DEFAULT_TENANT
 
 API_KEY_ENV = "EWSJF_API_KEY"
 ADMIN_KEY_ENV = "EWSJF_ADMIN_KEY"
+EXTERNAL_KEY_ENV = "EWSJF_ENGINE_KEY"
 MIB = 1024 * 1024
 
 _UNIT_SECONDS = {"ms": 1e-3, "s": 1, "m": 60, "h": 3600, "d": 86400}

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from ewsjf_ray.config import EngineSettings
+from ewsjf_ray.config import EXTERNAL_KEY_ENV, EngineSettings
 from ewsjf_ray.engines.heartbeat import Replica
 from ewsjf_ray.engines.info import EngineInfo, Listener
 from ewsjf_ray.engines.probe import NO_ANSWER, Probe, open_session
@@ -20,7 +20,6 @@ from ewsjf_ray.engines.watch import POLL_S, Fault, Watch
 if TYPE_CHECKING:
     from ray.serve.handle import DeploymentHandle
 
-EXTERNAL_KEY_ENV = "EWSJF_ENGINE_KEY"
 ROLL_CALL_TIMEOUT_S = 10.0
 REJOIN_S = 5.0
 

@@ -9,8 +9,7 @@ from typing import Any
 import ray
 from ray.job_submission import JobDetails, JobStatus, JobSubmissionClient
 
-from ewsjf_ray.config import ADMIN_KEY_ENV, API_KEY_ENV, Settings
-from ewsjf_ray.engines.fleet import EXTERNAL_KEY_ENV
+from ewsjf_ray.config import ADMIN_KEY_ENV, API_KEY_ENV, EXTERNAL_KEY_ENV, Settings
 
 OWN_INTERPRETER = {"pip", "uv", "conda", "py_executable", "image_uri"}
 """Runtime environments that bring their own `python`."""

@@ -150,7 +150,7 @@ async def test_an_engine_that_fails_fast_stays_out_until_it_works(server, router
 
 
 async def test_requests_that_fail_by_their_own_fault_cost_no_engine(server, monkeypatch):
-    monkeypatch.setenv(fleet.EXTERNAL_KEY_ENV, "secret")
+    monkeypatch.setenv("EWSJF_ENGINE_KEY", "secret")
     async with routing(server.url) as router:
         while len(server.calls) <= 2 * watch.STRIKES:
             router.fleet.report_failure(router.engine.id)

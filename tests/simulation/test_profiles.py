@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from benchmarks.fit_profiles import derive
@@ -50,6 +52,15 @@ def test_a_saved_profile_loads(tmp_path, encoding):
     save_profile(REFERENCE, path)
     path.write_text(path.read_text(), encoding=encoding)
     assert load_profile(str(path)) == REFERENCE
+
+
+def test_the_first_stored_format_stays_readable(tmp_path):
+    stored = {"format_version": 1, "name": "mine", "step_s": 0.02, "prefill_token_s": 1e-4}
+    stored |= {"prefill_token_squared_s": 1e-9, "decode_sequence_s": 2e-4, "context_token_s": 5e-7}
+    stored |= {"kv_tokens": 9000, "max_model_len": 4096}
+    stored |= {"max_num_batched_tokens": 512, "max_num_seqs": 64}
+    (tmp_path / "profile.json").write_text(json.dumps(stored))
+    assert load_profile(str(tmp_path / "profile.json")).model_dump().items() >= stored.items()
 
 
 @pytest.mark.parametrize(

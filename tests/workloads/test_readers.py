@@ -138,6 +138,15 @@ def test_a_recording_reads_back_whole(read):
     assert read(b"".join(trace_lines(trace, {"ttft_s": [math.nan, 0.5]}))).trace == trace
 
 
+def test_the_first_recorded_format_stays_readable(read):
+    trace = read(
+        '{"format":"ewsjf-trace","format_version":1,"block_tokens":64}\n'
+        '{"arrived_at":0.0,"prompt_tokens":70,"output_tokens":9,"blocks":[0],'
+        '"wait_s":0.001,"ttft_s":null,"total_s":0.3}\n'
+    ).trace
+    assert trace == Trace([TraceRequest(0.0, 70, 9, (0,))], block_tokens=64)
+
+
 def test_a_recording_cut_short_keeps_its_whole_lines(read):
     reading = read(b"".join(trace_lines(chat(20, 1)))[:-9])
     assert len(reading.trace.requests) == 19
