@@ -27,11 +27,11 @@ from tests.harness.operating import (
     ADMIN_KEY,
     driver_of,
     failures,
-    has_ended,
     put_policy,
     rounds,
     traffic,
     tuning_jobs,
+    wait_until_ended,
 )
 from tests.learning.monitored import POOR
 
@@ -57,12 +57,6 @@ def shifting_trace():
     later = mixed(round(rate * 600), rate, 1, MIX).requests
     moved = [r._replace(arrived_at=r.arrived_at + calm[-1].arrived_at) for r in later]
     return Trace([*calm, *moved])
-
-
-def wait_until_ended(run):
-    sent = list(run.calls)
-    wait_until(lambda: all(map(has_ended, sent)))
-    return len(sent)
 
 
 def with_tuning(trace):

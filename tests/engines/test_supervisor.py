@@ -66,7 +66,7 @@ async def test_a_failed_start_gives_the_cause_from_far_above_the_end():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"backend": "vllm", "command": ["no-such-vllm"]}, r"install .*\[vllm\]"),
+        ({"backend": "vllm", "command": ["no-such-vllm"]}, r"pip install '\.\[vllm\]'"),
         (python("import time; time.sleep(600)") | {"startup_timeout": 0.5}, "startup_timeout"),
         (
             python(

@@ -8,6 +8,7 @@ import requests
 
 from ewsjf_ray.bench.client import Replay
 from ewsjf_ray.bench.server import discover
+from tests.harness.processes import wait_until
 
 ADMIN_KEY = "admin-key-for-tests"
 ADMIN = {"Authorization": f"Bearer {ADMIN_KEY}"}
@@ -40,6 +41,13 @@ def failures(run):
 
 def has_ended(call):
     return call.finished_at > 0 or bool(call.failure and call.failure.kind != "interrupted")
+
+
+def wait_until_ended(run, timeout=120):
+    """Waits for the calls sent so far, and returns their number."""
+    sent = list(run.calls)
+    wait_until(lambda: all(map(has_ended, sent)), timeout)
+    return len(sent)
 
 
 def put_policy(app, policy):

@@ -17,11 +17,11 @@ from tests.harness.operating import (
     ADMIN_KEY,
     driver_of,
     failures,
-    has_ended,
     put_policy,
     rounds,
     traffic,
     tuning_jobs,
+    wait_until_ended,
 )
 from tests.learning.monitored import POOR
 
@@ -95,8 +95,7 @@ def test_100_swaps_fail_no_request(app, load):
     first = app.status()["policy_version"]
     policies = [POOR.model_dump(), Policy().model_dump()]
     versions = [put_policy(app, policies[swap % 2]) for swap in range(100)]
-    sent = list(load.calls)
-    wait_until(lambda: all(map(has_ended, sent)), 300)
+    wait_until_ended(load, 300)
     assert versions == list(range(first + 1, first + 101))
     assert failures(load) == []
 
