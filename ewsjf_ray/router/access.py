@@ -29,7 +29,8 @@ class Terms:
 
 
 class Access:
-    def __init__(self, settings: AccessSettings) -> None:
+    def __init__(self, settings: AccessSettings, *, had_keys: bool = False) -> None:
+        """An API that has had keys stays closed when the last one is revoked."""
         self._keys: list[tuple[bytes, KeySettings]] = []
         for number, key in enumerate(settings.keys):
             digest = bytes.fromhex(key.sha256) if key.sha256 else _from_env(key)
@@ -40,7 +41,8 @@ class Access:
             self._keys.append((digest, key))
         if digest := _from_env(_ORDINARY):
             self._keys.append((digest, _ORDINARY))
-        self.is_open = not self._keys
+        self.has_keys = bool(self._keys)
+        self.is_open = not (self.has_keys or had_keys)
         self._admin = _from_env(_ADMIN)
         if self._admin:
             self._keys.append((self._admin, _ADMIN))

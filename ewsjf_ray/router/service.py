@@ -65,6 +65,7 @@ class Service:
         self._outcomes: Counter[str] = Counter()
         self._totals: Counter[str] = Counter()
         self._tasks: list[asyncio.Task[None]] = []
+        self._had_keys = False
         self.reconfigure({})
 
     async def start(self) -> None:
@@ -94,7 +95,10 @@ class Service:
     def reconfigure(self, overrides: Mapping[str, Any]) -> None:
         """Raises ValueError, with nothing changed, unless all of it is valid."""
         settings = overridden(self._deployed, overrides)
-        self.access = Access(settings.access)
+        self.access = Access(settings.access, had_keys=self._had_keys)
+        self._had_keys = not self.access.is_open
+        if self._had_keys and not self.access.has_keys:
+            logger.warning("The last API key is revoked. The API stays closed until one is added.")
         settings = self._within_connections(settings)
         if settings.scheduler.policy != self.settings.scheduler.policy:
             self.scheduler.set_ordering(settings.scheduler.policy, time.monotonic())

@@ -9,6 +9,7 @@ from ewsjf_ray.router.client import Client
 from ewsjf_ray.router.front_door import check_front_door, waiting_capacity
 from ewsjf_ray.router.outcomes import Refusal
 from ewsjf_ray.router.overrides import overridden
+from ewsjf_ray.router.service import Service
 
 
 @pytest.fixture(autouse=True)
@@ -36,6 +37,24 @@ def test_a_setting_that_needs_a_restart_is_refused_by_name():
 def test_a_key_whose_variable_is_missing_is_refused_by_name():
     with pytest.raises(ValueError, match=r"access\.keys\.0\.env: TEAM_KEY is not set"):
         Access(AccessSettings(keys=[{"env": "TEAM_KEY"}]))
+
+
+def test_revoking_the_last_key_leaves_the_api_closed(monkeypatch, tmp_path, caplog):
+    monkeypatch.setenv("TEAM_KEY", "secret")
+
+    async def revoke():
+        service = Service(load_settings({"state_dir": str(tmp_path)}))
+        service.access.authenticate(client())
+        service.reconfigure({"access": {"keys": [{"env": "TEAM_KEY"}]}})
+        service.reconfigure({})
+        await service.links.close()
+        return service.access
+
+    access = asyncio.run(revoke())
+    for caller in (client(), client(x_api_key="secret")):
+        with pytest.raises(Refusal, match="missing or wrong"):
+            access.authenticate(caller)
+    assert "The API stays closed" in caplog.text
 
 
 def test_the_admin_routes_are_off_without_the_admin_key():
