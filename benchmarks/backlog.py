@@ -16,7 +16,7 @@ import psutil
 import typer
 
 from benchmarks.output import heading, row
-from ewsjf_ray.bench.client import allow_many_sockets
+from ewsjf_ray.loadgen.client import allow_many_sockets
 from tests.harness import RayCluster, simulated_engine, wait_until
 from tests.harness.operating import ADMIN_KEY, put_policy
 from tests.harness.processes import HOST

@@ -9,9 +9,9 @@ from sklearn.cluster import DBSCAN
 
 from benchmarks.output import IMAGES, heading, row
 from benchmarks.seeds import FOUR_A100S, SEEDS, SHIPPED_FLAGS, mean_figures, summaries
-from ewsjf_ray.bench.comparison import HEADINGS, cell
 from ewsjf_ray.learning.partition import Histogram, k_means, refine_and_prune
 from ewsjf_ray.learning.timings import SHORT_TOKENS
+from ewsjf_ray.loadgen.comparison import HEADINGS, cell
 from ewsjf_ray.scheduling.policy import Admission, Partitioning, Placement, Policy, Weight, Weights
 from ewsjf_ray.scheduling.queues import Span
 from ewsjf_ray.simulation.engine import Flags

@@ -34,15 +34,15 @@ from benchmarks.cpu_plan import (
     workload,
 )
 from benchmarks.output import heading, row
-from ewsjf_ray.bench.calibration import calibrate
-from ewsjf_ray.bench.client import Options, replay
-from ewsjf_ray.bench.limits import find_limits
-from ewsjf_ray.bench.report import Report
-from ewsjf_ray.bench.server import discover
-from ewsjf_ray.engines.flags import command_line
 from ewsjf_ray.learning.timings import Summary
+from ewsjf_ray.loadgen.calibration import calibrate
+from ewsjf_ray.loadgen.client import Options, replay
+from ewsjf_ray.loadgen.limits import find_limits
+from ewsjf_ray.loadgen.report import Report
+from ewsjf_ray.loadgen.server import discover
 from ewsjf_ray.simulation.profile import Profile
 from ewsjf_ray.simulation.profiles import load_profile, save_profile
+from ewsjf_ray.vllm_api.flags import command_line
 from ewsjf_ray.workloads.trace import Trace
 from ewsjf_ray.workloads.transforms import at_once, at_rate, first
 from tests.harness import Process, cpu_vllm, free_port, loopback_env, serve_run, wait_until

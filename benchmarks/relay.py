@@ -27,8 +27,8 @@ import uvloop
 
 from benchmarks.mock_engine import MODEL, TOKEN_MARK
 from benchmarks.output import heading, row
-from ewsjf_ray.bench.client import allow_many_sockets
-from ewsjf_ray.bench.server import Server
+from ewsjf_ray.loadgen.client import allow_many_sockets
+from ewsjf_ray.loadgen.server import Server
 from tests.harness import (
     Process,
     free_port,

@@ -9,7 +9,7 @@ from statistics import fmean
 
 from benchmarks.output import IMAGES, heading, row
 from benchmarks.seeds import FOUR_A100S, SEEDS, mean_figures, summaries
-from ewsjf_ray.bench.comparison import HEADINGS, cell, plot
+from ewsjf_ray.loadgen.comparison import HEADINGS, cell, plot
 from ewsjf_ray.simulation.capacity import meets_slo, slo_capacity
 from ewsjf_ray.simulation.rivals import (
     OURS,

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterable, Sequence
 from statistics import fmean
 
-from ewsjf_ray.bench.comparison import figures
-from ewsjf_ray.engines.flags import scheduling_flags, with_defaults
 from ewsjf_ray.learning.timings import Summary
+from ewsjf_ray.loadgen.comparison import figures
 from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.simulation.simulator import Setup, simulate
+from ewsjf_ray.vllm_api.flags import scheduling_flags, with_defaults
 from ewsjf_ray.workloads.trace import Trace
 
 SEEDS = range(5)

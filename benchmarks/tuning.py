@@ -25,7 +25,7 @@ from ewsjf_ray.learning.partition import refine_and_prune
 from ewsjf_ray.scheduling.policy import Partitioning, Policy
 from ewsjf_ray.simulation.capacity import saturation_rate
 from ewsjf_ray.simulation.profiles import PROFILES
-from ewsjf_ray.tuning.promotion import conclude, replayed_spells
+from ewsjf_ray.tuning.promotion import conclude, replayed_windows
 from ewsjf_ray.tuning.replay import Replay
 from ewsjf_ray.tuning.search import Trial, searcher
 from ewsjf_ray.tuning.space import Space
@@ -64,8 +64,8 @@ def one_round(replay, live, seed):
     """The policy in force after a round of the default size."""
     (searched, unseen), space = replay.split(), Space(live, replay)
     trials = drive(searcher(space, space.first_points(), seed), space, searched, TUNING.trials)
-    spells = partial(replayed_spells, unseen, live)
-    return conclude(trials, space, searched, spells, TUNING.min_gain).winner or live
+    windows = partial(replayed_windows, unseen, live)
+    return conclude(trials, space, searched, windows, TUNING.min_gain).winner or live
 
 
 @cache

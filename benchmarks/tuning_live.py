@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 
 from benchmarks.output import IMAGES, heading, row
 from benchmarks.seeds import SHIPPED_FLAGS
-from ewsjf_ray.bench.comparison import cell
 from ewsjf_ray.learning.reward import experience
 from ewsjf_ray.learning.timings import SHORT_TOKENS, Timings
+from ewsjf_ray.loadgen.comparison import cell
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.capacity import saturation_rate
 from ewsjf_ray.simulation.profiles import REFERENCE

@@ -1,6 +1,6 @@
 """Do the defaults hold elsewhere? `EWSJF_TEST_DATA=DIR python -m benchmarks.workloads`.
 
-Every workload and public trace, at several loads and fleet sizes, against stock vLLM.
+Every workload and public trace, at several loads and pool sizes, against stock vLLM.
 """
 
 import os
@@ -12,7 +12,7 @@ from statistics import fmean
 
 from benchmarks.output import heading, row
 from benchmarks.seeds import PUBLIC_TRACES, SEEDS, SHIPPED_FLAGS, mean, summaries
-from ewsjf_ray.bench.comparison import cell
+from ewsjf_ray.loadgen.comparison import cell
 from ewsjf_ray.scheduling.policy import Placement, Policy
 from ewsjf_ray.simulation.capacity import saturation_rate
 from ewsjf_ray.simulation.profiles import PROFILES

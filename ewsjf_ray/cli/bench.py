@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
-from ewsjf_ray.bench.prompts import PromptForm
 from ewsjf_ray.cli.errors import FAILED, clear_errors, tell
 from ewsjf_ray.cli.options import (
     DEFAULT_URL,
@@ -22,6 +21,7 @@ from ewsjf_ray.cli.options import (
     WorkloadArgument,
 )
 from ewsjf_ray.cli.progress import progress_bar
+from ewsjf_ray.loadgen.prompts import PromptForm
 
 INTERRUPTED = 130
 LONG_REPLAY_S = 600
@@ -54,10 +54,10 @@ def bench(
     """
     from dataclasses import replace
 
-    from ewsjf_ray.bench.call import Call
-    from ewsjf_ray.bench.client import Options, Replay
-    from ewsjf_ray.bench.report import Report
-    from ewsjf_ray.bench.server import discover
+    from ewsjf_ray.loadgen.call import Call
+    from ewsjf_ray.loadgen.client import Options, Replay
+    from ewsjf_ray.loadgen.report import Report
+    from ewsjf_ray.loadgen.server import discover
     from ewsjf_ray.workloads.source import load_workload
     from ewsjf_ray.workloads.transforms import clip
 

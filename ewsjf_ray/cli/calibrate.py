@@ -8,10 +8,10 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
-from ewsjf_ray.bench.prompts import PromptForm
 from ewsjf_ray.cli.errors import clear_errors, plain, tell
 from ewsjf_ray.cli.options import DEFAULT_URL, ContextOption, ModelOption, PromptsOption, UrlOption
 from ewsjf_ray.cli.progress import progress_bar
+from ewsjf_ray.loadgen.prompts import PromptForm
 
 POOR_FIT = 0.2
 
@@ -35,10 +35,10 @@ def calibrate(
     rounds: Annotated[int, typer.Option(min=1, help="How often each probe is timed.")] = 3,
 ) -> None:
     """Fit a simulator profile to one idle engine, by timing a few batches of requests."""
-    from ewsjf_ray.bench import calibration
-    from ewsjf_ray.bench.client import Options
-    from ewsjf_ray.bench.limits import find_limits
-    from ewsjf_ray.bench.server import discover
+    from ewsjf_ray.loadgen import calibration
+    from ewsjf_ray.loadgen.client import Options
+    from ewsjf_ray.loadgen.limits import find_limits
+    from ewsjf_ray.loadgen.server import discover
     from ewsjf_ray.simulation.profiles import save_profile
 
     if not os.access(output if output.exists() else output.parent, os.W_OK):

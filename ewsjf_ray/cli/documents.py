@@ -48,7 +48,7 @@ def read_mapping(path: Path) -> dict[Any, Any]:
 
 def read_policy(path: Path) -> Policy:
     """A policy, or a version of one as it is stored under `state_dir`."""
-    from ewsjf_ray.learning.policy_store import Version
+    from ewsjf_ray.policies.store import Version
 
     fields = read_mapping(path)
     try:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from ewsjf_ray.bench.prompts import PromptForm
+from ewsjf_ray.loadgen.prompts import PromptForm
 
 DEFAULT_URL = "http://127.0.0.1:8000"
 

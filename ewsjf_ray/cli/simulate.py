@@ -67,7 +67,7 @@ def simulate(
     """Run a workload through the production scheduler, against a step model of vLLM."""
     from dataclasses import asdict
 
-    from ewsjf_ray.bench import comparison
+    from ewsjf_ray.loadgen import comparison
     from ewsjf_ray.simulation import rivals, simulator
     from ewsjf_ray.simulation.capacity import saturation_rate
     from ewsjf_ray.simulation.engine import Flags

@@ -66,7 +66,7 @@ def tune(
     os.environ.setdefault("RAY_ENABLE_UV_RUN_RUNTIME_ENV", "0")
     os.environ.setdefault("RAY_AIR_NEW_OUTPUT", "0")  # Its banner names a temporary folder.
     os.environ.setdefault("TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S", "0")
-    from ewsjf_ray.learning.policies import SwapRefused
+    from ewsjf_ray.policies.versions import SwapRefused
     from ewsjf_ray.tuning.rounds import tune_application, tune_trace
 
     try:
@@ -100,10 +100,10 @@ def _replay(
     engines: int | None,
     tuning: TuningSettings,
 ) -> "Replay":
-    from ewsjf_ray.engines.flags import scheduling_flags, with_defaults
     from ewsjf_ray.simulation.profiles import load_profile
     from ewsjf_ray.simulation.simulator import Setup
     from ewsjf_ray.tuning.replay import Replay
+    from ewsjf_ray.vllm_api.flags import scheduling_flags, with_defaults
     from ewsjf_ray.workloads.source import load_workload
 
     profile = load_profile(profile_name or DEFAULTS.engine.profile)

@@ -7,8 +7,8 @@ from ray import serve
 
 from ewsjf_ray.config import EngineSettings
 from ewsjf_ray.engines.autoscaling import LOAD_METRIC
-from ewsjf_ray.engines.heartbeat import Replica
 from ewsjf_ray.engines.supervisor import Supervisor
+from ewsjf_ray.protocol.heartbeat import Replica
 
 
 @serve.deployment(

@@ -8,8 +8,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 from ewsjf_ray.config import EngineSettings
-from ewsjf_ray.engines.flags import command_line, count, normalize, scheduling_flags
 from ewsjf_ray.engines.plugin import ewsjf_vllm_guard as guard
+from ewsjf_ray.vllm_api.flags import command_line, count, normalize, scheduling_flags
 
 _GUARD = "ewsjf_vllm_guard.Guard"
 # VLLM_API_KEY would lock the Router out; the guard takes its place.

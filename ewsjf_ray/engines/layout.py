@@ -6,8 +6,8 @@ from math import floor
 from pathlib import Path
 
 from ewsjf_ray.config import EngineSettings
-from ewsjf_ray.engines.flags import count, gpus_needed, normalize, scheduling_flags, with_defaults
 from ewsjf_ray.simulation.profiles import PROFILES, load_profile
+from ewsjf_ray.vllm_api.flags import count, gpus_needed, normalize, scheduling_flags, with_defaults
 
 logger = logging.getLogger("ray.serve")
 

@@ -12,12 +12,12 @@ from aiohttp import web
 
 from ewsjf_ray.config import MIB, EngineSettings
 from ewsjf_ray.engines.child import Child
-from ewsjf_ray.engines.flags import gpus_needed, normalize
-from ewsjf_ray.engines.heartbeat import HEARTBEAT_PATH, Heartbeat, Replica, Routers
 from ewsjf_ray.engines.launch import server_command, server_environment
 from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import KEY_HEADER, REFUSAL, key_matches
 from ewsjf_ray.engines.ports import claim_port, http_url
-from ewsjf_ray.engines.probe import NO_ANSWER, Probe, open_session
+from ewsjf_ray.protocol.heartbeat import HEARTBEAT_PATH, Heartbeat, Replica, Routers
+from ewsjf_ray.vllm_api.flags import gpus_needed, normalize
+from ewsjf_ray.vllm_api.probe import NO_ANSWER, Probe, open_session
 
 FIRST_METRICS_PORT = 8100
 FIRST_SERVER_PORT = 8600

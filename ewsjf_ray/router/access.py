@@ -9,8 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from ewsjf_ray.config import ADMIN_KEY_ENV, API_KEY_ENV, AccessSettings, KeySettings
+from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.router.client import Client
-from ewsjf_ray.router.outcomes import Outcome, Refusal
 from ewsjf_ray.scheduling.request import DEFAULT_TENANT, Priority
 
 OTHER_TENANTS = "other"
@@ -20,7 +20,7 @@ _ADMIN = KeySettings(env=ADMIN_KEY_ENV)
 
 
 @dataclass(frozen=True, slots=True)
-class Terms:
+class RequestContext:
     tenant: str
     tenant_label: str
     priority: Priority
@@ -57,22 +57,26 @@ class Access:
             if hmac.compare_digest(digest, candidate)
         ]
         if not matches and not self.is_open:
-            raise Refusal(Outcome.UNAUTHORIZED, "The API key is missing or wrong.")
+            raise RequestError(Outcome.UNAUTHORIZED, "The API key is missing or wrong.")
         return matches[0] if matches else _ORDINARY
 
     def require_admin(self, client: Client) -> None:
         if self._admin is None:
             self.authenticate(client)
-            raise Refusal(Outcome.FORBIDDEN, f"This route is off until {ADMIN_KEY_ENV} is set.")
+            raise RequestError(
+                Outcome.FORBIDDEN, f"This route is off until {ADMIN_KEY_ENV} is set."
+            )
         if not any(hmac.compare_digest(self._admin, key) for key in _offered(client, False)):
-            raise Refusal(Outcome.UNAUTHORIZED, f"This route needs the key in {ADMIN_KEY_ENV}.")
+            raise RequestError(
+                Outcome.UNAUTHORIZED, f"This route needs the key in {ADMIN_KEY_ENV}."
+            )
 
-    def terms(self, client: Client) -> Terms:
+    def context(self, client: Client) -> RequestContext:
         key = self.authenticate(client)
         asked = client.header(b"x-ewsjf-priority").upper() or "NORMAL"
         if asked not in Priority.__members__:
             message = "x-ewsjf-priority must be interactive, normal or batch."
-            raise Refusal(Outcome.INVALID_REQUEST, message)
+            raise RequestError(Outcome.INVALID_REQUEST, message)
         priority = max(Priority[asked], Priority[key.max_priority.upper()])
         tenant, deadline_s = key.tenant, math.inf
         if key.gateway:
@@ -80,7 +84,7 @@ class Access:
             if milliseconds := client.header(b"x-llm-d-slo-ttft-ms"):
                 deadline_s = _seconds(milliseconds)
         label = tenant if tenant in self._named else OTHER_TENANTS
-        return Terms(tenant, label, priority, deadline_s)
+        return RequestContext(tenant, label, priority, deadline_s)
 
 
 def _digest(key: bytes) -> bytes:
@@ -109,4 +113,4 @@ def _seconds(milliseconds: str) -> float:
     with suppress(ValueError):
         if (value := float(milliseconds)) >= 0:
             return value / 1000
-    raise Refusal(Outcome.INVALID_REQUEST, "x-llm-d-slo-ttft-ms must be a number from 0 up.")
+    raise RequestError(Outcome.INVALID_REQUEST, "x-llm-d-slo-ttft-ms must be a number from 0 up.")

@@ -11,35 +11,35 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from ewsjf_ray.config import describe
-from ewsjf_ray.learning.policies import StaleVersion, SwapRefused, Unwritable
-from ewsjf_ray.learning.policy_store import Version
 from ewsjf_ray.learning.sample import Sample
-from ewsjf_ray.router.outcomes import Outcome, Refusal
-from ewsjf_ray.router.strategy import Strategy
+from ewsjf_ray.policies.store import Version
+from ewsjf_ray.policies.versions import StaleVersion, SwapRefused, Unwritable
+from ewsjf_ray.protocol.outcomes import Outcome, RequestError
+from ewsjf_ray.queue_manager.policy_controller import PolicyController
 from ewsjf_ray.scheduling.policy import Policy, Strict
 from ewsjf_ray.tuning.offload import offload
 from ewsjf_ray.workloads.recording import MEDIA_TYPE
 
 Model = TypeVar("Model", bound=BaseModel)
-Handler = Callable[[Strategy, Request], Awaitable[Response]]
+Handler = Callable[[PolicyController, Request], Awaitable[Response]]
 
 
 class Pin(Strict):
     pinned: StrictBool
 
 
-def routes(strategy: Strategy) -> list[Route]:
+def routes(controller: PolicyController) -> list[Route]:
     def route(path: str, **handlers: Handler) -> Route:
         async def endpoint(request: Request) -> Response:
             handler = handlers["GET" if request.method == "HEAD" else request.method]
             try:
-                return await handler(strategy, request)
+                return await handler(controller, request)
             except StaleVersion as error:
-                raise Refusal(Outcome.STALE_VERSION, f"Not changed: {error}.") from None
+                raise RequestError(Outcome.STALE_VERSION, f"Not changed: {error}.") from None
             except Unwritable as error:
-                raise Refusal(Outcome.STATE_UNWRITABLE, f"Not changed: {error}.") from None
+                raise RequestError(Outcome.STATE_UNWRITABLE, f"Not changed: {error}.") from None
             except SwapRefused as error:
-                raise Refusal(Outcome.CONFLICT, f"Not changed: {error}.") from None
+                raise RequestError(Outcome.CONFLICT, f"Not changed: {error}.") from None
 
         return Route(path, endpoint, methods=list(handlers))
 
@@ -52,32 +52,32 @@ def routes(strategy: Strategy) -> list[Route]:
     ]
 
 
-async def _get_policy(strategy: Strategy, request: Request) -> Response:
-    return _policy_response(strategy.policies.current)
+async def _get_policy(controller: PolicyController, request: Request) -> Response:
+    return _policy_response(controller.policies.current)
 
 
-async def _put_policy(strategy: Strategy, request: Request) -> Response:
+async def _put_policy(controller: PolicyController, request: Request) -> Response:
     policy = await _parse(request, Policy)
-    return _policy_response(await strategy.policies.swap(policy, "operator", base=_base(request)))
+    return _policy_response(await controller.policies.swap(policy, "operator", base=_base(request)))
 
 
-async def _rollback(strategy: Strategy, request: Request) -> Response:
-    return _policy_response(await strategy.policies.rollback(base=_base(request)))
+async def _rollback(controller: PolicyController, request: Request) -> Response:
+    return _policy_response(await controller.policies.rollback(base=_base(request)))
 
 
-async def _history(strategy: Strategy, request: Request) -> Response:
-    versions = [v.model_dump(exclude={"format_version"}) for v in strategy.policies.history()]
-    return JSONResponse({"pinned": strategy.policies.pinned, "versions": versions})
+async def _history(controller: PolicyController, request: Request) -> Response:
+    versions = [v.model_dump(exclude={"format_version"}) for v in controller.policies.history()]
+    return JSONResponse({"pinned": controller.policies.pinned, "versions": versions})
 
 
-async def _pin(strategy: Strategy, request: Request) -> Response:
+async def _pin(controller: PolicyController, request: Request) -> Response:
     pin = await _parse(request, Pin)
-    await strategy.policies.pin(pin.pinned)
+    await controller.policies.pin(pin.pinned)
     return JSONResponse(pin.model_dump())
 
 
-async def _trace(strategy: Strategy, request: Request) -> Response:
-    sample = strategy.observe(strategy.settings.learning.history).sample
+async def _trace(controller: PolicyController, request: Request) -> Response:
+    sample = controller.observe(controller.settings.learning.history).sample
     return Response(await offload(Sample.export, sample), media_type=MEDIA_TYPE)
 
 
@@ -94,7 +94,7 @@ def _base(request: Request) -> int | None:
         return None
     if match := re.fullmatch(r'(?:W/)?"?([0-9]{1,18})"?', tag):
         return int(match[1])
-    raise Refusal(Outcome.INVALID_REQUEST, 'If-Match must be one policy version, such as "7".')
+    raise RequestError(Outcome.INVALID_REQUEST, 'If-Match must be one policy version, such as "7".')
 
 
 async def _parse(request: Request, model: type[Model]) -> Model:
@@ -102,9 +102,9 @@ async def _parse(request: Request, model: type[Model]) -> Model:
         # Python's parser reads NaN, which lets it be refused by name.
         fields: Any = json.loads(await request.body())
     except (ValueError, RecursionError) as error:
-        raise Refusal(Outcome.INVALID_REQUEST, f"The body is not JSON: {error}.") from None
+        raise RequestError(Outcome.INVALID_REQUEST, f"The body is not JSON: {error}.") from None
     try:
         return model.model_validate(fields)
     except ValidationError as error:
         name = model.__name__.lower()
-        raise Refusal(Outcome.INVALID_REQUEST, f"Invalid {name}: {describe(error)}.") from None
+        raise RequestError(Outcome.INVALID_REQUEST, f"Invalid {name}: {describe(error)}.") from None

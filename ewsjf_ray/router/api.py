@@ -8,14 +8,14 @@ from starlette.requests import Request
 from starlette.routing import Match
 from starlette.types import Message, Receive, Scope, Send
 
+from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.router import admin, headers, ui
 from ewsjf_ray.router.client import Client
-from ewsjf_ray.router.exchange import Exchange
-from ewsjf_ray.router.links import EngineLost, no_engine
-from ewsjf_ray.router.outcomes import Outcome, Refusal
+from ewsjf_ray.router.engine_client import EngineLost, no_engine
+from ewsjf_ray.router.handler import RequestHandler
 from ewsjf_ray.router.relay import read_whole
-from ewsjf_ray.router.routes import Route
 from ewsjf_ray.router.service import Service
+from ewsjf_ray.vllm_api.routes import Route
 
 MAX_ADMIN_BODY_BYTES = 1024 * 1024
 _SCHEDULED = {route.value: route for route in Route}
@@ -33,7 +33,7 @@ class Api:
             ("POST", "/tokenize"): self._ask_any_engine,
             ("POST", "/detokenize"): self._ask_any_engine,
         }
-        self._mounted = [*admin.routes(service.strategy), *ui.routes()]
+        self._mounted = [*admin.routes(service.controller), *ui.routes()]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -42,7 +42,7 @@ class Api:
             return await send({"type": "websocket.close"})
         client = Client(scope, receive, send)
         if client.method == "POST" and (route := _SCHEDULED.get(client.path)):
-            return await Exchange(self._service, route, client).run()
+            return await RequestHandler(self._service, route, client).run()
         for_browser = client.method == "GET" and client.path in _FOR_BROWSERS
         try:
             async with self._service.attending(client):
@@ -52,10 +52,10 @@ class Api:
                     await handler(client)
                 else:
                     await self._call_mounted(client, scope, receive, send)
-        except Refusal as refusal:
-            ask = for_browser and refusal.outcome is Outcome.UNAUTHORIZED
+        except RequestError as error:
+            ask = for_browser and error.outcome is Outcome.UNAUTHORIZED
             challenge = [(b"www-authenticate", b'Basic realm="ewsjf"')] if ask else []
-            await client.refuse(refusal, challenge)
+            await client.refuse(error, challenge)
 
     async def _lifespan(self, receive: Receive, send: Send) -> None:
         await receive()
@@ -66,35 +66,35 @@ class Api:
         await send({"type": "lifespan.shutdown.complete"})
 
     async def _health(self, client: Client) -> None:
-        if not self._service.links.ready:
+        if not self._service.engine_client.ready:
             raise no_engine()
         await _reply(client, {"status": "ok"})
 
     async def _models(self, client: Client) -> None:
-        links = self._service.links
-        if not links.models:
-            await links.require_engine()
+        engine_client = self._service.engine_client
+        if not engine_client.models:
+            await engine_client.require_engine()
         common = {"object": "model", "created": int(self._service.started_at), "owned_by": "ewsjf"}
-        data = [common | model for model in links.models.values()]
+        data = [common | model for model in engine_client.models.values()]
         await _reply(client, {"object": "list", "data": data})
 
     async def _status(self, client: Client) -> None:
         await _reply(client, self._service.status())
 
     async def _ask_any_engine(self, client: Client) -> None:
-        links = self._service.links
+        engine_client = self._service.engine_client
         body = await client.read_body(self._service.settings.limits.max_body_bytes)
-        await links.require_engine()
+        await engine_client.require_engine()
         sent = headers.for_engine(client)
-        for engine_id in random.sample(list(links.ready), len(links.ready)):
+        for engine_id in random.sample(list(engine_client.ready), len(engine_client.ready)):
             try:
-                async with links.post(engine_id, client.path, body, sent) as response:
+                async with engine_client.post(engine_id, client.path, body, sent) as response:
                     reply = await read_whole(response)
             except EngineLost:
-                self._service.fleet.report_failure(engine_id)
+                self._service.pool.report_failure(engine_id)
             else:
                 return await client.reply(reply.status, reply.headers, reply.body)
-        raise Refusal(Outcome.ENGINE_LOST, "No engine answered.")
+        raise RequestError(Outcome.ENGINE_LOST, "No engine answered.")
 
     async def _call_mounted(
         self, client: Client, scope: Scope, receive: Receive, send: Send
@@ -103,8 +103,10 @@ class Api:
         if Match.FULL not in matches:
             paths = {*_SCHEDULED, *(path for _, path in self._handlers)}
             if Match.PARTIAL in matches or client.path in paths:
-                raise Refusal(Outcome.WRONG_METHOD, f"This route does not take {client.method}.")
-            raise Refusal(Outcome.NOT_FOUND, f"There is no route {client.path[:200]}.")
+                raise RequestError(
+                    Outcome.WRONG_METHOD, f"This route does not take {client.method}."
+                )
+            raise RequestError(Outcome.NOT_FOUND, f"There is no route {client.path[:200]}.")
         if client.method not in ("GET", "HEAD") or client.path == "/ewsjf/trace":
             self._service.access.require_admin(client)
         body = await client.read_body(MAX_ADMIN_BODY_BYTES)

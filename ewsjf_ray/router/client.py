@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 from starlette.types import Message, Receive, Scope, Send
 
+from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.router.errors import Headers, error_body, error_event, error_headers
 from ewsjf_ray.router.interrupt import Interrupt
-from ewsjf_ray.router.outcomes import Outcome, Refusal
 
 WRITE_BYTES = 256 * 1024
 
@@ -47,7 +47,7 @@ class Client:
                 return b"".join(chunks)
             if on_growth and size <= limit:
                 on_growth(size)
-        raise Refusal(Outcome.BODY_TOO_LARGE, f"The body is over the limit of {limit} bytes.")
+        raise RequestError(Outcome.BODY_TOO_LARGE, f"The body is over the limit of {limit} bytes.")
 
     def stop_watching(self) -> None:
         if self._watcher:
@@ -69,15 +69,15 @@ class Client:
         for at in range(0, len(body) or 1, WRITE_BYTES):
             await self.write(body[at : at + WRITE_BYTES], more=at + WRITE_BYTES < len(body))
 
-    async def refuse(self, refusal: Refusal, headers: Headers | None = None) -> None:
-        unread = self.started and refusal.outcome is Outcome.CLIENT_TOO_SLOW
-        if unread or refusal.outcome is Outcome.CLIENT_LEFT:
+    async def refuse(self, error: RequestError, headers: Headers | None = None) -> None:
+        unread = self.started and error.outcome is Outcome.CLIENT_TOO_SLOW
+        if unread or error.outcome is Outcome.CLIENT_LEFT:
             return
         if self.started:
-            await self.write(error_event(refusal, self.path), more=False)
+            await self.write(error_event(error, self.path), more=False)
         else:
-            headers = error_headers(refusal) + (headers or [])
-            await self.reply(refusal.outcome.status, headers, error_body(refusal, self.path))
+            headers = error_headers(error) + (headers or [])
+            await self.reply(error.outcome.status, headers, error_body(error, self.path))
 
     async def _next_message(self) -> Message:
         try:
@@ -92,5 +92,5 @@ class Client:
         self.interrupt.throw(_hung_up())
 
 
-def _hung_up() -> Refusal:
-    return Refusal(Outcome.CLIENT_LEFT, "The client hung up.")
+def _hung_up() -> RequestError:
+    return RequestError(Outcome.CLIENT_LEFT, "The client hung up.")

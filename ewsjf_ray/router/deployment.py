@@ -8,12 +8,12 @@ from ray import serve
 from ray.serve.handle import DeploymentHandle
 
 from ewsjf_ray.config import Settings
+from ewsjf_ray.queue_manager.metrics import Metrics
+from ewsjf_ray.queue_manager.tuner_calls import TunerCalls
 from ewsjf_ray.router import collector
 from ewsjf_ray.router.api import Api
 from ewsjf_ray.router.front_door import check_front_door
-from ewsjf_ray.router.metrics import Metrics
 from ewsjf_ray.router.service import Service
-from ewsjf_ray.router.tuner_calls import TunerCalls
 
 logger = logging.getLogger("ray.serve")
 
@@ -36,7 +36,7 @@ class Router(TunerCalls):
         check_front_door(ray.get_runtime_context().get_node_id())
         context = serve.get_replica_context()
         self._service = Service(settings, engines, context.app_name, Metrics())
-        self.strategy = self._service.strategy
+        self.controller = self._service.controller
         self._serving = False
         await self._service.start()
         collector.exempt_what_is_loaded()

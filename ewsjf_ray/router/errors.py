@@ -3,8 +3,8 @@
 import json
 from typing import Any
 
-from ewsjf_ray.router.outcomes import Refusal
-from ewsjf_ray.router.routes import Route
+from ewsjf_ray.protocol.outcomes import RequestError
+from ewsjf_ray.vllm_api.routes import Route
 
 Headers = list[tuple[bytes, bytes]]
 
@@ -16,7 +16,7 @@ _TYPES = {
 }
 
 
-def error_headers(refusal: Refusal) -> Headers:
+def error_headers(refusal: RequestError) -> Headers:
     headers = [(b"content-type", b"application/json"), reason_header(refusal.outcome)]
     if refusal.retry_after is not None:
         headers.append((b"retry-after", b"%d" % refusal.retry_after))
@@ -27,13 +27,13 @@ def reason_header(outcome: str) -> tuple[bytes, bytes]:
     return b"x-ewsjf-reason", outcome.encode()
 
 
-def error_body(refusal: Refusal, path: str) -> bytes:
+def error_body(refusal: RequestError, path: str) -> bytes:
     # Anthropic's shape is OpenAI's with one more field.
     anthropic = {"type": "error"} if path == Route.MESSAGES else {}
     return json.dumps(anthropic | {"error": _error(refusal)}).encode()
 
 
-def error_event(refusal: Refusal, path: str) -> bytes:
+def error_event(refusal: RequestError, path: str) -> bytes:
     """For a stream that has begun. It makes the `openai` and `anthropic` clients raise."""
     if path == Route.RESPONSES:
         error = _error(refusal)
@@ -43,7 +43,7 @@ def error_event(refusal: Refusal, path: str) -> bytes:
     return b"%bdata: %b\n\n" % (name, error_body(refusal, path))
 
 
-def _error(refusal: Refusal) -> dict[str, Any]:
+def _error(refusal: RequestError) -> dict[str, Any]:
     status = refusal.outcome.status
     kind = _TYPES.get(status, "api_error" if status >= 500 else "invalid_request_error")
     return {"message": refusal.message, "type": kind, "param": None, "code": refusal.outcome}

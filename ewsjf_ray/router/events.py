@@ -4,8 +4,8 @@ import json
 import re
 from typing import Any, NamedTuple
 
-from ewsjf_ray.router.outcomes import Outcome
-from ewsjf_ray.router.routes import Route
+from ewsjf_ray.protocol.outcomes import Outcome
+from ewsjf_ray.vllm_api.routes import Route
 
 _EVENT = re.compile(rb".*?(?:\r?\n\r?\n|\r\r)", re.DOTALL)
 _EVENT_ENDS = (b"\n\n", b"\n\r\n", b"\r\r")

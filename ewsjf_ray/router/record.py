@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ewsjf_ray.router.outcomes import Outcome
+from ewsjf_ray.protocol.outcomes import Outcome
 from ewsjf_ray.scheduling.leases import Lease
 from ewsjf_ray.scheduling.request import DEFAULT_TENANT, Request
 

@@ -5,12 +5,12 @@ from typing import NamedTuple, Protocol
 
 from aiohttp import ClientResponse
 
+from ewsjf_ray.protocol.outcomes import Outcome
 from ewsjf_ray.router import headers
 from ewsjf_ray.router.client import Client
+from ewsjf_ray.router.engine_client import EngineLost
 from ewsjf_ray.router.errors import Headers
 from ewsjf_ray.router.events import EventStream, Usage, usage_in
-from ewsjf_ray.router.links import EngineLost
-from ewsjf_ray.router.outcomes import Outcome
 
 
 class Reply(NamedTuple):

@@ -10,27 +10,27 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from ewsjf_ray.config import API_KEY_ENV, Settings
-from ewsjf_ray.engines.fleet import Fleet
+from ewsjf_ray.protocol.outcomes import Outcome, RequestError
+from ewsjf_ray.queue_manager.dispatcher import Dispatcher
+from ewsjf_ray.queue_manager.engine_pool import EnginePool
+from ewsjf_ray.queue_manager.limits import QueueLimits
+from ewsjf_ray.queue_manager.policy_controller import PolicyController
+from ewsjf_ray.queue_manager.recent import Recent
 from ewsjf_ray.router import collector
 from ewsjf_ray.router.access import Access
 from ewsjf_ray.router.client import Client
+from ewsjf_ray.router.engine_client import EngineClient
 from ewsjf_ray.router.front_door import waiting_capacity
-from ewsjf_ray.router.gate import Gate
-from ewsjf_ray.router.links import Links
-from ewsjf_ray.router.outcomes import Outcome, Refusal
 from ewsjf_ray.router.overrides import overridden
-from ewsjf_ray.router.recent import Recent
 from ewsjf_ray.router.record import Record
-from ewsjf_ray.router.sizing_pool import SizingPool
-from ewsjf_ray.router.strategy import Strategy
-from ewsjf_ray.router.waiting_room import WaitingRoom
 from ewsjf_ray.scheduling.guard import Guard
 from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.sizing.pool import SizingPool
 
 if TYPE_CHECKING:
     from ray.serve.handle import DeploymentHandle
 
-    from ewsjf_ray.router.metrics import Metrics
+    from ewsjf_ray.queue_manager.metrics import Metrics
 
 logger = logging.getLogger("ray.serve")
 
@@ -51,13 +51,13 @@ class Service:
         self.settings = self._deployed = settings
         self.settings_error: str | None = None
         self.scheduler = Scheduler(settings.scheduler.initial, settings.scheduler.policy)
-        self.gate = Gate(self.scheduler)
-        self.room = WaitingRoom()
+        self.dispatcher = Dispatcher(self.scheduler)
+        self.room = QueueLimits()
         self.sizing = SizingPool(settings)
-        self.links = Links(self.scheduler, self.gate, self.sizing.engine_up)
-        self.fleet = Fleet(settings.engine, engine_handle, self.links)
-        self.strategy = Strategy(settings, self.scheduler, app_name)
-        self.strategy.on_change = self.gate.dispatch
+        self.engine_client = EngineClient(self.scheduler, self.dispatcher, self.sizing.engine_up)
+        self.pool = EnginePool(settings.engine, engine_handle, self.engine_client)
+        self.controller = PolicyController(settings, self.scheduler, app_name)
+        self.controller.on_change = self.dispatcher.dispatch
         self.started_at = time.time()
         self._metrics = metrics
         self._recent = Recent()
@@ -71,9 +71,9 @@ class Service:
     async def start(self) -> None:
         if self._tasks:
             return
-        await self.strategy.start()
-        await self.fleet.start()
-        loops = (self.strategy.run(), self._tick_for_ever())
+        await self.controller.start()
+        await self.pool.start()
+        loops = (self.controller.run(), self._tick_for_ever())
         self._tasks = [asyncio.create_task(loop) for loop in loops]
         if self.access.is_open:
             logger.info("%s is not set, so callers need no key.", API_KEY_ENV)
@@ -82,8 +82,8 @@ class Service:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-        await self.fleet.stop()
-        await self.links.close()
+        await self.pool.stop()
+        await self.engine_client.close()
         self.sizing.close()
 
     def check_health(self) -> None:
@@ -104,13 +104,13 @@ class Service:
             self.scheduler.set_ordering(settings.scheduler.policy, time.monotonic())
         self.scheduler.guard = Guard(**settings.scheduler.guard.model_dump())
         self.scheduler.set_tenant_weights(settings.access.tenant_weights)
-        self.settings = self.strategy.settings = self.sizing.settings = settings
+        self.settings = self.controller.settings = self.sizing.settings = settings
         self.settings_error = None
-        self.gate.dispatch()
+        self.dispatcher.dispatch()
 
     @asynccontextmanager
     async def attending(self, client: Client) -> AsyncIterator[None]:
-        """Raises a Refusal in the block if the client hangs up or stalls."""
+        """Raises a RequestError in the block if the client hangs up or stalls."""
         self._clients.add(client)
         collector.make_room_for(len(self._clients))
         try:
@@ -142,7 +142,7 @@ class Service:
             "waiting_bytes": self.room.bytes,
             "ordering": self.settings.scheduler.policy,
             "backend": self.settings.engine.backend,
-            "backend_models": list(self.links.models),
+            "backend_models": list(self.engine_client.models),
             "tokenizer": self.sizing.method,
             "uptime_s": round(time.time() - self.started_at, 1),
             "limits": self.settings.limits.model_dump(),
@@ -150,7 +150,7 @@ class Service:
             "outcomes": dict(self._outcomes),
             **{name: self._totals[name] for name in (*totals, "output_tokens")},
             "recent": self._recent.summary(now),
-            **self.strategy.status(),
+            **self.controller.status(),
         }
 
     def _within_connections(self, settings: Settings) -> Settings:
@@ -170,8 +170,8 @@ class Service:
             await asyncio.sleep(TICK_S)
             now = time.monotonic()
             self._drop_stalled_clients()
-            if (since := self.links.empty_since) and now - since > NO_ENGINE_PATIENCE_S:
-                self.gate.turn_all_away()
+            if (since := self.engine_client.empty_since) and now - since > NO_ENGINE_PATIENCE_S:
+                self.dispatcher.turn_all_away()
             self._recent.sample(self.scheduler.waiting, self.scheduler.in_flight, now)
             if self._metrics:
                 self._metrics.update(self.status())
@@ -183,5 +183,5 @@ class Service:
                 continue
             if client.stalled_for >= limit:
                 message = f"The client sent or read nothing for {limit:g} s."
-                client.interrupt.throw(Refusal(Outcome.CLIENT_TOO_SLOW, message))
+                client.interrupt.throw(RequestError(Outcome.CLIENT_TOO_SLOW, message))
             client.stalled_for += TICK_S

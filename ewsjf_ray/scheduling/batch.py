@@ -6,7 +6,7 @@ from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.flows import Flow, Flows
 from ewsjf_ray.scheduling.guard import Guard
 from ewsjf_ray.scheduling.leases import Lease
-from ewsjf_ray.scheduling.placement import Placer, Spot
+from ewsjf_ray.scheduling.placement import Assignment, Placer
 from ewsjf_ray.scheduling.policy import Admission
 from ewsjf_ray.scheduling.request import Request
 
@@ -43,10 +43,10 @@ class Round:
         greedy = flow.ordering.greedy and not promoted and not shared
         for line in [flow.by_age] if promoted else flow.ordering.next_batch(self.now, self.cost):
             while request := line.head:
-                spot = self.placer.place(request)
-                if spot is None:
+                assignment = self.placer.place(request)
+                if assignment is None:
                     return request
-                self._admit(flow, request, spot, promoted=promoted)
+                self._admit(flow, request, assignment, promoted=promoted)
                 if not greedy or self._guards_turn(flow):
                     return None
         return None
@@ -63,10 +63,12 @@ class Round:
                 if flow.served - first.served > allowance / flow.weight:
                     break
                 spent = first.passed_tokens > allowance
-                spot = self.placer.place(request, leave_room_for=winner if spent else None)
-                if spot is None:
+                assignment = self.placer.place(request, leave_room_for=winner if spent else None)
+                if assignment is None:
                     break
-                first.passed_tokens += self._admit(flow, request, spot, promoted=False).kv_tokens
+                first.passed_tokens += self._admit(
+                    flow, request, assignment, promoted=False
+                ).kv_tokens
 
     def _guards_turn(self, flow: Flow) -> bool:
         return flow.guard_balance >= 0 and self._has_overdue(flow)
@@ -75,8 +77,10 @@ class Round:
         oldest = flow.by_age.head
         return bool(self.guard and oldest and self.guard.is_overdue(oldest, self.now))
 
-    def _admit(self, flow: Flow, request: Request, spot: Spot, *, promoted: bool) -> Lease:
-        engine, length, output_tokens = spot
+    def _admit(
+        self, flow: Flow, request: Request, assignment: Assignment, *, promoted: bool
+    ) -> Lease:
+        engine, length, output_tokens = assignment
         if self.guard and self._has_overdue(flow):
             flow.guard_balance += self.guard.credit(length, promoted=promoted)
         else:

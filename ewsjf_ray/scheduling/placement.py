@@ -19,7 +19,7 @@ NEARLY_FULL_MARGIN = 0.1
 HUGE_SHARE = 0.25
 
 
-class Spot(NamedTuple):
+class Assignment(NamedTuple):
     engine: EngineLoad
     length: int
     """Prompt tokens that this engine has not cached."""
@@ -52,7 +52,7 @@ class Placer:
         """What all the engines together prefill in one step."""
         return sum(engine.capacity.max_num_batched_tokens for engine in self._engines)
 
-    def place(self, request: Request, leave_room_for: Request | None = None) -> Spot | None:
+    def place(self, request: Request, leave_room_for: Request | None = None) -> Assignment | None:
         """The least loaded engine with room, where cached tokens count against load."""
         rules, now = self._admission, self._now
         output_tokens = self._traffic.output_tokens_held(request)
@@ -72,7 +72,7 @@ class Placer:
                 continue
             load = self._load(engine, short) - self._affinity(engine, request, length)
             if load < best_load:
-                best, best_load = Spot(engine, length, output_tokens), load
+                best, best_load = Assignment(engine, length, output_tokens), load
         if best and shortest < best.length and self._can_wait_for_cache(best.engine):
             return None
         return best

@@ -10,7 +10,7 @@ from ray import serve
 from ray.exceptions import RayError
 from ray.serve.exceptions import RayServeException
 
-from ewsjf_ray.learning.policies import SwapRefused
+from ewsjf_ray.policies.versions import SwapRefused
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.observation import Observation, TrialEnd
 

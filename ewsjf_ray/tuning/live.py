@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from ewsjf_ray.config import TuningSettings
-from ewsjf_ray.learning.policies import SwapRefused
+from ewsjf_ray.policies.versions import SwapRefused
 from ewsjf_ray.scheduling.policy import Policy
-from ewsjf_ray.tuning.harm import MIN_REQUESTS
 from ewsjf_ray.tuning.link import Link
 from ewsjf_ray.tuning.observation import TrialEnd
-from ewsjf_ray.tuning.promotion import Spell
+from ewsjf_ray.tuning.promotion import Window
+from ewsjf_ray.tuning.regression import MIN_REQUESTS
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,22 +25,22 @@ class LiveTrials:
             end = self._run(policy, self.tuning.trial_interval)
         except (SwapRefused, ConnectionError) as error:
             return {"reward": worst, "stop": str(error)}
-        if not end.harm:
+        if not end.regression:
             return end.measured.terms(self.tuning.reward) | {"harm": ""}
         # Its backlog would be held against the next trial.
         time.sleep(self.tuning.trial_interval / 2)
         terms = end.measured.terms(self.tuning.reward)
-        return terms | {"reward": worst, "harm": f"ended early: {end.harm}"}
+        return terms | {"reward": worst, "harm": f"ended early: {end.regression}"}
 
-    def spells(self, winner: Policy) -> list[Spell]:
+    def windows(self, winner: Policy) -> list[Window]:
         """Live, winner, winner, live: a steady drift in load then favours neither."""
         met = []
         for policy in (self.live, winner, winner, self.live):
             end = self._run(policy, self.tuning.trial_interval / 2)
-            if end.harm:
-                raise SwapRefused(f"in the winner's confirmation, {end.harm}")
+            if end.regression:
+                raise SwapRefused(f"in the winner's confirmation, {end.regression}")
             met.append(end.measured.experience)
-        return [Spell(met[0], met[1]), Spell(met[3], met[2])]
+        return [Window(met[0], met[1]), Window(met[3], met[2])]
 
     def base(self, link: Link) -> int:
         """Trials make versions of their own, so a newer policy is told by its content."""

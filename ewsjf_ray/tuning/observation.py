@@ -30,4 +30,4 @@ class TrialEnd:
 
     measured: Measures
     requests: int
-    harm: str | None = None
+    regression: str | None = None

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ewsjf_ray.learning.policies import SwapRefused
 from ewsjf_ray.learning.reward import Experience, experience
+from ewsjf_ray.policies.versions import SwapRefused
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.replay import Replay
 from ewsjf_ray.tuning.search import Trial
@@ -18,7 +18,7 @@ SLOWDOWNS = (0.9, 1.0, 1.1)
 will change, and a single replay varies by a few percent for no reason."""
 KEPT_THROUGHPUT = 0.98
 MOST_RISE = 0.1
-"""Of the penalty in one spell. A little worse there may be chance."""
+"""Of the penalty in one window. A little worse there may be chance."""
 LONG_TAIL_LIMIT = 2.0
 UNNOTICED_LONG_PENALTY = 0.2
 """Up to this penalty, long requests may wait longer than the limit above allows."""
@@ -30,7 +30,7 @@ class Decision(NamedTuple):
     """Set if it is to be promoted."""
 
 
-class Spell(NamedTuple):
+class Window(NamedTuple):
     """One stretch of unseen traffic under each policy."""
 
     live: Experience
@@ -41,7 +41,7 @@ def conclude(
     trials: Sequence[Trial],
     space: Space,
     searched: Replay,
-    spells: Callable[[Policy], list[Spell]],
+    windows: Callable[[Policy], list[Window]],
     min_gain: float,
 ) -> Decision:
     """Only one trial meets the unseen traffic: choosing among several would be a search."""
@@ -51,7 +51,7 @@ def conclude(
     if nominee.winner is None:
         return nominee
     try:
-        return decide(nominee.winner, spells(nominee.winner), min_gain)
+        return decide(nominee.winner, windows(nominee.winner), min_gain)
     except SwapRefused as refusal:
         return Decision(str(refusal))
 
@@ -76,34 +76,34 @@ def nominate(trials: Sequence[Trial], space: Space, searched: Replay) -> Decisio
     return Decision("the trials that beat the live policy would lose throughput in an overload")
 
 
-def replayed_spells(unseen: Replay, live: Policy, winner: Policy) -> list[Spell]:
+def replayed_windows(unseen: Replay, live: Policy, winner: Policy) -> list[Window]:
     """Each half of the traffic, at each speed."""
-    spells = []
+    windows = []
     for replay in map(unseen.slowed, SLOWDOWNS):
         timings = [replay.run(policy).timings for policy in (live, winner)]
         cost, middle = replay.setup.profile.prefill_cost(), float(np.median(timings[0].arrived_at))
         for half in ({"until": middle}, {"since": middle}):
-            spells.append(Spell(*(experience(each, cost, **half) for each in timings)))
-    return spells
+            windows.append(Window(*(experience(each, cost, **half) for each in timings)))
+    return windows
 
 
-def decide(winner: Policy, spells: Sequence[Spell], min_gain: float) -> Decision:
-    live, won = np.array([(spell.live.penalty, spell.winner.penalty) for spell in spells]).T
+def decide(winner: Policy, windows: Sequence[Window], min_gain: float) -> Decision:
+    live, won = np.array([(window.live.penalty, window.winner.penalty) for window in windows]).T
     before, after = float(live.mean()), float(won.mean())
     change = f"on unseen traffic the user penalty went from {before:.3f} to {after:.3f}"
     needed = before * (1 - min_gain)
     if after >= needed:
         return Decision(f"{change}, and tuning.min_gain asks for {min_gain:.0%} less")
-    standard_error = (won - live).std(ddof=1) / np.sqrt(len(spells))
+    standard_error = (won - live).std(ddof=1) / np.sqrt(len(windows))
     if after + standard_error >= needed:
         return Decision(f"{change}, but so unevenly that it may be luck")
     if (won > (1 + MOST_RISE) * live).any():
         return Decision(f"{change}, but it rose on part of that traffic")
-    if any(map(_hurts_long_requests, spells)):
+    if any(map(_hurts_long_requests, windows)):
         return Decision(f"{change}, but long requests waited much longer")
     return Decision(f"{change} ({after / before - 1:+.0%})", winner)
 
 
-def _hurts_long_requests(spell: Spell) -> bool:
-    noticed = spell.winner.long_penalty > UNNOTICED_LONG_PENALTY
-    return noticed and spell.winner.long_s > LONG_TAIL_LIMIT * spell.live.long_s
+def _hurts_long_requests(window: Window) -> bool:
+    noticed = window.winner.long_penalty > UNNOTICED_LONG_PENALTY
+    return noticed and window.winner.long_s > LONG_TAIL_LIMIT * window.live.long_s

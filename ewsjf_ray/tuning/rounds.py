@@ -5,14 +5,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ewsjf_ray.config import TuningSettings
-from ewsjf_ray.learning.policies import SwapRefused
-from ewsjf_ray.learning.state_dir import Folder
+from ewsjf_ray.policies.state_dir import Folder
+from ewsjf_ray.policies.versions import SwapRefused
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.edits import with_values
 from ewsjf_ray.tuning.link import Link, only_round
 from ewsjf_ray.tuning.live import LiveTrials
 from ewsjf_ray.tuning.observation import Observation
-from ewsjf_ray.tuning.promotion import Decision, conclude, replayed_spells
+from ewsjf_ray.tuning.promotion import Decision, conclude, replayed_windows
 from ewsjf_ray.tuning.refit import replay_of
 from ewsjf_ray.tuning.replay import Replay
 from ewsjf_ray.tuning.results import new_round, write_round
@@ -68,7 +68,7 @@ def _round_on(
     else:
         space = Space(seen.policy, replay)
         trials = search(space, live.evaluate, tuning.trials, 0, folder, seed)
-        decision = conclude(trials, space, replay, live.spells, tuning.min_gain)
+        decision = conclude(trials, space, replay, live.windows, tuning.min_gain)
 
     if decision.winner:
         try:
@@ -90,8 +90,8 @@ def _search_replay(
     trials = search(space, evaluate, tuning.trials, spare_cpus(tuning.max_cpus), folder, seed)
     if len(replay) < tuning.min_requests:
         return trials, _too_little_data(len(replay), tuning)
-    spells = partial(replayed_spells, unseen, live)
-    return trials, conclude(trials, space, searched, spells, tuning.min_gain)
+    windows = partial(replayed_windows, unseen, live)
+    return trials, conclude(trials, space, searched, windows, tuning.min_gain)
 
 
 def _too_little_data(requests: int, tuning: TuningSettings) -> Decision:

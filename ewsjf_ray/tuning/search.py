@@ -11,7 +11,7 @@ from pyarrow.fs import FSSpecHandler, PyFileSystem
 from ray import tune
 from ray.tune.search.hyperopt import HyperOptSearch
 
-from ewsjf_ray.learning.state_dir import Folder
+from ewsjf_ray.policies.state_dir import Folder
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.priority import yield_the_cpu
 from ewsjf_ray.tuning.space import Space

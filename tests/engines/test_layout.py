@@ -1,8 +1,8 @@
 import pytest
 
 from ewsjf_ray.config import EngineSettings
-from ewsjf_ray.engines.flags import DEFAULTS, command_line, normalize
 from ewsjf_ray.engines.layout import settle
+from ewsjf_ray.vllm_api.flags import DEFAULTS, command_line, normalize
 
 
 def settled(node_gpus, **settings):

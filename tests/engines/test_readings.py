@@ -1,7 +1,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ewsjf_ray.engines.readings import Reading, parse_reading
+from ewsjf_ray.vllm_api.readings import Reading, parse_reading
 
 TWO_RANKS = """\
 # TYPE vllm:num_requests_waiting gauge

@@ -6,8 +6,8 @@ from contextlib import contextmanager, suppress
 
 import requests
 
-from ewsjf_ray.bench.client import Replay
-from ewsjf_ray.bench.server import discover
+from ewsjf_ray.loadgen.client import Replay
+from ewsjf_ray.loadgen.server import discover
 from tests.harness.processes import wait_until
 
 ADMIN_KEY = "admin-key-for-tests"

@@ -7,9 +7,9 @@ from uuid import uuid4
 
 import pytest
 
-from ewsjf_ray.learning import policies as policies_module
-from ewsjf_ray.learning.policies import Policies, StaleVersion, SwapRefused, Unwritable
-from ewsjf_ray.learning.policy_store import PolicyStore
+from ewsjf_ray.policies import versions as policies_module
+from ewsjf_ray.policies.store import PolicyStore
+from ewsjf_ray.policies.versions import Policies, StaleVersion, SwapRefused, Unwritable
 from ewsjf_ray.scheduling.policy import Policy
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.router.rig import KEYS, SEATS, Rig
+from tests.router.rig import KEYS, SLOTS, Rig
 from tests.router.scripted_engine import ScriptedEngines
 from tests.router.word_tokenizer import write_model
 
@@ -25,7 +25,7 @@ def shared_rig(ray_cluster, model_folder):
             "backend": "external",
             "urls": engines.urls,
             "tokenizer": str(model_folder),
-            "vllm_args": {"max-num-seqs": SEATS},
+            "vllm_args": {"max-num-seqs": SLOTS},
         }
         args = {"engine": engine, "access": ACCESS, "limits": {"max_body_bytes": 16 * 2**20}}
         # Under a prefix, as an application that runs beside others is.

@@ -12,7 +12,7 @@ from tests.router.scripted_engine import MODEL
 from tests.router.word_tokenizer import words
 
 CHAT = "/v1/chat/completions"
-SEATS = 4
+SLOTS = 4
 """Sequences on each engine."""
 KEYS = {
     "EWSJF_API_KEY": "ordinary-key",
@@ -91,12 +91,12 @@ class Rig:
 
     def fill_engines(self):
         """Takes every sequence. Returns a function that frees one, for requests to pass in turn."""
-        names = [next(_names) for _ in range(2 * SEATS)]
+        names = [next(_names) for _ in range(2 * SLOTS)]
         for name in names:
             # Kept: after `Connection: close`, as a reloading HAProxy sends, it owns the socket.
             response = self.send(chat(stream=True, name=name, hold_at=1)).getresponse()
             self._connections.append(response)
-        self.expect(in_flight=2 * SEATS)
+        self.expect(in_flight=2 * SLOTS)
         return lambda count=1: self.engines.released.update(names[:count])
 
     def order(self):

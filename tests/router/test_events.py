@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.router.errors import error_event
 from ewsjf_ray.router.events import EventStream, Usage, usage_in
-from ewsjf_ray.router.outcomes import Outcome, Refusal
-from ewsjf_ray.router.routes import Route
+from ewsjf_ray.vllm_api.routes import Route
 from tests.router.scripted_engine import DONE, PROMPT_TOKENS, token_event, usage_event
 
 FUZZ = settings(derandomize=True, max_examples=300, deadline=None, database=None)
@@ -111,5 +111,5 @@ def test_usage_is_found_in_a_whole_reply_whatever_its_text_says():
     ("route", "schema"), [(Route.CHAT, "ErrorResponse"), (Route.RESPONSES, "ResponseErrorEvent")]
 )
 def test_our_error_events_fit_openai(fits_openai, route, schema):
-    event = error_event(Refusal(Outcome.ENGINE_LOST, "Lost."), route)
+    event = error_event(RequestError(Outcome.ENGINE_LOST, "Lost."), route)
     fits_openai(json.loads(event.partition(b"data:")[2]), schema)

@@ -10,7 +10,7 @@ import openai
 import pytest
 
 from tests.harness import wait_until
-from tests.router.rig import SEATS, bearer, chat
+from tests.router.rig import SLOTS, bearer, chat
 from tests.router.scripted_engine import DONE, MODEL, token_event
 from tests.router.word_tokenizer import words
 
@@ -54,11 +54,11 @@ def test_500_calls_closed_at_once_leak_nothing(rig):
 
 def test_a_burst_never_overshoots_while_metrics_are_frozen_or_missing(rig):
     burst = [rig.send(chat(name="burst", hold_at=1)) for _ in range(200)]
-    rig.expect(in_flight=2 * SEATS, waiting=200 - 2 * SEATS)
-    wait_until(lambda: len(rig.engines.open_calls()) == 2 * SEATS)
+    rig.expect(in_flight=2 * SLOTS, waiting=200 - 2 * SLOTS)
+    wait_until(lambda: len(rig.engines.open_calls()) == 2 * SLOTS)
     rig.engines.released.add("burst")
     assert {connection.getresponse().status for connection in burst} == {200}
-    assert rig.engines.most_open == [SEATS, SEATS]
+    assert rig.engines.most_open == [SLOTS, SLOTS]
 
 
 def test_an_engine_that_dies_mid_stream_makes_the_openai_client_raise(rig):
@@ -135,7 +135,7 @@ def test_later_turns_of_a_chat_return_to_its_engine(rig):
             engines.append(response.headers["x-ewsjf-engine"])
         return engines
 
-    with ThreadPoolExecutor(SEATS + 1) as pool:
+    with ThreadPoolExecutor(SLOTS + 1) as pool:
         chats = list(pool.map(converse, range(20)))
     returns = sum(engines[turn] == engines[turn - 1] for engines in chats for turn in range(1, 5))
     served = Counter(engine for engines in chats for engine in engines)

@@ -1,4 +1,4 @@
-from ewsjf_ray.router.recent import KEPT_REQUESTS, KEPT_SAMPLES, Recent
+from ewsjf_ray.queue_manager.recent import KEPT_REQUESTS, KEPT_SAMPLES, Recent
 from ewsjf_ray.router.record import Record
 from ewsjf_ray.scheduling.request import Request
 

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.harness import wait_until
-from tests.router.rig import KEYS, SEATS, bearer, chat
+from tests.router.rig import KEYS, SLOTS, bearer, chat
 from tests.router.scripted_engine import CONTEXT, DONE, PROMPT_TOKENS, token_event, usage_event
 from tests.router.word_tokenizer import TEMPLATE_TOKENS, words
 
@@ -177,7 +177,7 @@ def test_a_short_request_passes_long_ones(rig):
     short = rig.queue(chat(name="short"))
     free()
     assert short.getresponse().status == 200
-    free(2 * SEATS)
+    free(2 * SLOTS)
     assert [each.getresponse().status for each in long] == [200, 200]
     assert rig.order() == ["short", "long", "long"]
 

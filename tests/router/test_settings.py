@@ -4,10 +4,10 @@ from unittest.mock import AsyncMock
 import pytest
 
 from ewsjf_ray.config import AccessSettings, load_settings
+from ewsjf_ray.protocol.outcomes import RequestError
 from ewsjf_ray.router.access import Access
 from ewsjf_ray.router.client import Client
 from ewsjf_ray.router.front_door import check_front_door, waiting_capacity
-from ewsjf_ray.router.outcomes import Refusal
 from ewsjf_ray.router.overrides import overridden
 from ewsjf_ray.router.service import Service
 
@@ -47,18 +47,18 @@ def test_revoking_the_last_key_leaves_the_api_closed(monkeypatch, tmp_path, capl
         service.access.authenticate(client())
         service.reconfigure({"access": {"keys": [{"env": "TEAM_KEY"}]}})
         service.reconfigure({})
-        await service.links.close()
+        await service.engine_client.close()
         return service.access
 
     access = asyncio.run(revoke())
     for caller in (client(), client(x_api_key="secret")):
-        with pytest.raises(Refusal, match="missing or wrong"):
+        with pytest.raises(RequestError, match="missing or wrong"):
             access.authenticate(caller)
     assert "The API stays closed" in caplog.text
 
 
 def test_the_admin_routes_are_off_without_the_admin_key():
-    with pytest.raises(Refusal, match="off until EWSJF_ADMIN_KEY is set"):
+    with pytest.raises(RequestError, match="off until EWSJF_ADMIN_KEY is set"):
         Access(AccessSettings()).require_admin(client(authorization="Bearer "))
 
 
@@ -67,8 +67,10 @@ def test_a_gateways_tenants_share_one_label_unless_the_settings_name_them(monkey
     keys = [{"env": "TEAM_KEY", "gateway": True}]
     access = Access(AccessSettings(keys=keys, tenant_weights={"known": 2}))
     for tenant, label in [("known", "known"), ("anyone", "other")]:
-        terms = access.terms(client(x_api_key="from-a-file", x_llm_d_inference_fairness_id=tenant))
-        assert (terms.tenant, terms.tenant_label) == (tenant, label)
+        context = access.context(
+            client(x_api_key="from-a-file", x_llm_d_inference_fairness_id=tenant)
+        )
+        assert (context.tenant, context.tenant_label) == (tenant, label)
 
 
 def test_no_more_may_wait_than_haproxy_has_connections(monkeypatch):
@@ -88,5 +90,5 @@ def test_haproxys_admin_socket_is_closed_to_other_users(monkeypatch, tmp_path):
 def test_a_proxy_that_fails_to_deliver_the_body_counts_as_a_hang_up():
     scope = {"method": "POST", "path": "/", "headers": []}
     caller = Client(scope, AsyncMock(side_effect=RuntimeError), None)
-    with pytest.raises(Refusal, match="hung up"):
+    with pytest.raises(RequestError, match="hung up"):
         asyncio.run(caller.read_body(limit=1))

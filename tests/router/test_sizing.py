@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ewsjf_ray.config import Settings
-from ewsjf_ray.router.estimate import Estimator
-from ewsjf_ray.router.outcomes import Refusal
-from ewsjf_ray.router.routes import Route
-from ewsjf_ray.router.sizing import Sizer
-from ewsjf_ray.router.tokenizer import Tokenizer
+from ewsjf_ray.protocol.outcomes import RequestError
+from ewsjf_ray.sizing.estimate import Estimator
+from ewsjf_ray.sizing.sizer import Sizer
+from ewsjf_ray.sizing.tokenizer import Tokenizer
+from ewsjf_ray.vllm_api.routes import Route
 from tests.router.word_tokenizer import TEMPLATE_TOKENS, words, write_model
 
 SETTINGS = Settings()
@@ -71,7 +71,7 @@ def test_damaged_bytes_are_sized_or_refused_with_a_400(exact, at, junk, cut):
     body = json.dumps({"messages": user("a b"), "stream": True}).encode()
     try:
         found = exact.size(Route.CHAT, body[:at] + junk + body[at + cut :], SETTINGS)
-    except Refusal as refusal:
+    except RequestError as refusal:
         assert refusal.outcome.status == 400
     else:
         assert isinstance(json.loads(found.body), dict)

@@ -3,7 +3,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
-from ewsjf_ray.router.outcomes import Outcome
+from ewsjf_ray.protocol.outcomes import Outcome
 from tests.shipping.manifests import ROOT, tool
 
 ALERTS = ROOT / "monitoring/alerts.yaml"

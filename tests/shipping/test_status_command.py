@@ -36,7 +36,7 @@ def status_for(tmp_path):
 
 async def first_status(state_dir):
     service = Service(load_settings({"state_dir": str(state_dir)}))
-    await service.strategy.start()
+    await service.controller.start()
     return service.status()
 
 

@@ -13,8 +13,8 @@ from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.queues import Span
 from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.simulation.simulator import Setup
-from ewsjf_ray.tuning.harm import Reign, judge
-from ewsjf_ray.tuning.promotion import Spell, decide, nominate
+from ewsjf_ray.tuning.promotion import Window, decide, nominate
+from ewsjf_ray.tuning.regression import Period, judge
 from ewsjf_ray.tuning.replay import Replay
 from ewsjf_ray.tuning.results import new_round
 from ewsjf_ray.tuning.search import STARTUP_TRIALS, Trial, searcher
@@ -93,8 +93,8 @@ def met(short, long_s=10, long=0.5):
     ],
 )
 def test_a_winner_must_hold_on_all_of_the_unseen_traffic(usual, last, refusal):
-    spells = [Spell(met(0.5), won) for won in [*[usual] * 5, last]]
-    decision = decide(POOR, spells, min_gain=0.03)
+    windows = [Window(met(0.5), won) for won in [*[usual] * 5, last]]
+    decision = decide(POOR, windows, min_gain=0.03)
     assert (decision.winner is None) == bool(refusal)
     assert (refusal or "-27%") in decision.reason
 
@@ -110,7 +110,7 @@ def test_harm_is_told_from_load(policy, rate, harmful, streamed):
     after = [r._replace(arrived_at=r.arrived_at + at) for r in mixed(300, rate, seed=2).requests]
     setup = Setup(REFERENCE, 2, FLAGS, streamed=streamed)
     seen = observe(Trace([*before, *after]), setup, swap=(at, policy))
-    assert bool(judge(seen, Reign(Policy(), 0, at), None).harm) == harmful
+    assert bool(judge(seen, Period(Policy(), 0, at), None).regression) == harmful
 
 
 def test_twenty_rounds_leave_only_the_newest_and_nothing_else_is_touched(tmp_path):

@@ -1,0 +1,1 @@
+"""Stored policy versions, and their rollout."""

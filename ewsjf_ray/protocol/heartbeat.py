@@ -1,0 +1,69 @@
+"""The line between a Router and one Engine replica.
+
+It is plain HTTP because a Serve handle cannot name a replica, and does not reach one that is
+stopping, which is when the replica most needs to hear of its open requests.
+"""
+
+import time
+from dataclasses import dataclass
+
+from ewsjf_ray.protocol.engine import EngineInfo
+from ewsjf_ray.scheduling.scheduler import Scheduler
+
+HEARTBEAT_PATH = "/heartbeat"
+HEARTBEAT_S = 0.5
+ROUTER_GONE_AFTER_S = 15.0
+
+
+@dataclass(frozen=True, slots=True)
+class Replica:
+    """A replica's answer to the Router's discovery."""
+
+    engine: EngineInfo
+    control_url: str
+
+
+@dataclass(frozen=True, slots=True)
+class Heartbeat:
+    router: str
+    load: float
+    """1 is a full engine; a backlog takes it up to 2."""
+    released: bool
+    """This Router has no request on the engine, and will send it none."""
+    fault: str | None = None
+    """Asks for the replica to be replaced."""
+
+
+def engine_load(scheduler: Scheduler, engine_id: str, now: float) -> float:
+    if scheduler.waiting:
+        return 1 + min(scheduler.waiting / max(scheduler.in_flight, 1), 1)
+    engine = scheduler.engines.get(engine_id)
+    if engine is None:
+        return 0.0
+    # A prefill takes all the compute while it lasts; averaged, that is the share of time it takes.
+    kv = engine.kv_used(now) / engine.capacity.kv_tokens
+    sequences = engine.sequences / engine.capacity.max_num_seqs
+    return min(max(kv, sequences, bool(engine.prefill_tokens)), 1.0)
+
+
+class Routers:
+    """A replica's view of the Routers that use it. There are two while one replaces the other."""
+
+    def __init__(self) -> None:
+        self._heard: dict[str, tuple[float, Heartbeat]] = {}
+
+    def hear(self, beat: Heartbeat) -> None:
+        self._heard[beat.router] = (time.monotonic(), beat)
+
+    @property
+    def load(self) -> float | None:
+        return max((beat.load for beat in self._recent() if not beat.released), default=None)
+
+    @property
+    def released(self) -> bool:
+        return all(beat.released for beat in self._recent())
+
+    def _recent(self) -> list[Heartbeat]:
+        since = time.monotonic() - ROUTER_GONE_AFTER_S
+        self._heard = {router: heard for router, heard in self._heard.items() if heard[0] > since}
+        return [beat for _, beat in self._heard.values()]

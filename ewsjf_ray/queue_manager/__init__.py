@@ -1,0 +1,1 @@
+"""The backlog: dispatch, queue limits, the engine pool and its health, metrics, tuning jobs."""

@@ -1,0 +1,123 @@
+"""The Router's Prometheus metrics. Ray exports them beside its own, as `ray_ewsjf_*`.
+
+Counters and histograms live as long as the node, so their labels come from fixed sets. A queue or
+an engine labels only gauges, which Ray drops once they are no longer set.
+"""
+
+import sys
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+from ray.serve.metrics import Counter, Gauge, Histogram
+
+from ewsjf_ray.protocol.outcomes import Outcome
+from ewsjf_ray.queue_manager.recent import length_class
+from ewsjf_ray.router.record import Record
+
+SECONDS = [0.01, 0.025, 0.05, 0.1, 0.15, 0.25, 0.5, 0.75, 1, 2, 3, 5, 10, 20, 30, 60, 120, 300, 600]
+
+# Name: (field of the status, help).
+ROUTER_GAUGES = {
+    "waiting": ("waiting", "Requests in the Router's queues."),
+    "waiting_bytes": ("waiting_bytes", "Size of the bodies that wait."),
+    "in_flight": ("in_flight", "Requests that hold a lease on an engine."),
+    "policy_version": ("policy_version", "Version of the policy in force."),
+}
+QUEUE_GAUGES = {
+    "queue_waiting": ("waiting", "Requests in the queue."),
+    "queue_oldest_wait_seconds": ("oldest_wait_s", "Age of the queue's oldest request."),
+    "queue_score": ("score", "Eq. 1 for the queue's oldest request."),
+    "queue_mean_length_tokens": ("mean_length", "Mean prompt length of the queue."),
+}
+ENGINE_GAUGES = {
+    "engine_in_flight": ("in_flight", "Requests on the engine."),
+    "engine_prefill_tokens": ("prefill_tokens", "Prompt tokens that the engine has in prefill."),
+    "engine_kv_tokens": ("kv_tokens", "KV cache in use or promised."),
+    "engine_kv_capacity_tokens": ("kv_capacity", "Size of the KV cache."),
+}
+
+
+class _Tally:
+    """A counter that adds up in Python, so that a request costs no call into Ray."""
+
+    def __init__(self, name: str, description: str, *labels: str) -> None:
+        self._counter = Counter(f"ewsjf_{name}", description, labels)  # type: ignore[arg-type]
+        self._labels = labels
+        self._pending: defaultdict[tuple[str, ...], float] = defaultdict(float)
+
+    def add(self, amount: float, *values: str) -> None:
+        self._pending[values] += amount
+
+    def flush(self) -> None:
+        for values, amount in self._pending.items():
+            # `rate` misses a series' first value, so each must start at zero. Ray refuses to
+            # add zero, but takes the float next to it.
+            tags = dict(zip(self._labels, values, strict=True))
+            self._counter.inc(max(amount, sys.float_info.min), tags)
+        self._pending.clear()
+
+
+class _Gauges:
+    def __init__(self, table: Mapping[str, tuple[str, str]], *labels: str) -> None:
+        self._by_field = {
+            field: Gauge(f"ewsjf_{name}", description, labels)  # type: ignore[arg-type]
+            for name, (field, description) in table.items()
+        }
+
+    def set(self, state: Mapping[str, Any], **tags: str) -> None:
+        for field, gauge in self._by_field.items():
+            gauge.set(state[field], tags)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        by_class = ("length_class",)
+        self._ttft = Histogram(
+            "ewsjf_ttft_seconds", "From arrival to the first token of a stream.", SECONDS, by_class
+        )
+        self._wait = Histogram(
+            "ewsjf_wait_seconds", "From arrival to admission.", SECONDS, by_class
+        )
+        self._requests = _Tally("requests", "Requests that have ended.", "outcome")
+        self._tokens = _Tally("tokens", "Tokens of admitted requests.", "tenant", "kind")
+        self._promotions = _Tally("guard_promotions", "Admissions by the starvation guard.")
+        self._retries = _Tally("retries", "Attempts that were repeated on another engine.")
+        self._router = _Gauges(ROUTER_GAUGES)
+        self._queues = _Gauges(QUEUE_GAUGES, "queue")
+        self._engines = _Gauges(ENGINE_GAUGES, "engine")
+        self._ready = Gauge("ewsjf_engines_ready", "Engines that take new requests.")
+        self._reward = Gauge("ewsjf_policy_reward", "Eq. 5 for the policy in force.")
+        for outcome in Outcome:
+            self._requests.add(0, outcome.value)
+        self._promotions.add(0)
+        self._retries.add(0)
+
+    def observe(self, record: Record) -> None:
+        self._requests.add(1, record.outcome.value)
+        self._retries.add(record.retries)
+        lease = record.lease
+        if lease is None:
+            return
+        prompt_tokens = lease.request.prompt_tokens
+        tags = {"length_class": length_class(prompt_tokens)}
+        self._wait.observe(lease.admitted_at - record.arrived_at, tags)
+        if record.first_token_at is not None:
+            self._ttft.observe(record.first_token_at - record.arrived_at, tags)
+        self._promotions.add(lease.promoted)
+        self._tokens.add(prompt_tokens, record.tenant_label, "prompt")
+        self._tokens.add(max(prompt_tokens - lease.length, 0), record.tenant_label, "cached")
+        self._tokens.add(record.output_tokens or 0, record.tenant_label, "output")
+
+    def update(self, status: Mapping[str, Any]) -> None:
+        """Takes what `/ewsjf/status` answers."""
+        for tally in (self._requests, self._tokens, self._promotions, self._retries):
+            tally.flush()
+        self._router.set(status)
+        for queue in status["queues"]:
+            self._queues.set(queue, queue=str(queue["index"]))
+        for engine in status["engines"]:
+            self._engines.set(engine, engine=engine["id"])
+        self._ready.set(sum(not engine["draining"] for engine in status["engines"]))
+        if (reward := status["tuning"]["reward"]) is not None:
+            self._reward.set(reward)

@@ -1,0 +1,148 @@
+"""All that the Router learns and is told about its policy, in one object that it feeds and runs."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import asdict
+from typing import Any
+
+from ewsjf_ray.config import Settings
+from ewsjf_ray.learning.loop import StrategicLoop
+from ewsjf_ray.learning.monitor import Monitor
+from ewsjf_ray.learning.reward import Measures, experience, measure
+from ewsjf_ray.learning.sample import Sample
+from ewsjf_ray.learning.step_times import StepTimes
+from ewsjf_ray.policies.rollout import Rollout
+from ewsjf_ray.policies.store import PolicyStore
+from ewsjf_ray.policies.versions import Policies
+from ewsjf_ray.queue_manager.tuning_jobs import Jobs
+from ewsjf_ray.queue_manager.tuning_schedule import Schedule
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.simulation.profiles import load_profile
+from ewsjf_ray.tuning.observation import Observation
+from ewsjf_ray.tuning.offload import offload
+
+logger = logging.getLogger("ray.serve")
+
+STEP_S = 0.25
+RETRY_S = 5.0
+VERSIONS_IN_STATUS = 10
+
+
+class PolicyController:
+    def __init__(self, settings: Settings, scheduler: Scheduler, app_name: str | None) -> None:
+        """Without an `app_name` there is no periodic job. `settings` may be replaced later."""
+        self.settings = settings
+        self.on_change: Callable[[], object] = lambda: None
+        self.monitor = Monitor(settings.learning.history)
+        try:
+            store = PolicyStore(settings.state_dir)
+        except (ValueError, ImportError) as error:
+            raise ValueError(f"Invalid ewsjf settings: state_dir: {error}") from None
+        self.policies = Policies(store, settings.scheduler.initial, self._apply)
+        self.rollout = Rollout(self.policies, self.monitor, self.observe, self._measure, offload)
+        self.schedule = Schedule(Jobs(app_name) if app_name else None)
+        self._scheduler = scheduler
+        self._prior = load_profile(settings.engine.profile)
+        self._loop = StrategicLoop(scheduler, self.monitor, StepTimes.of(self._prior), offload)
+        self._terms: dict[str, float] | None = None
+        self._measured_arrivals, self._measured_at = 0, 0.0
+
+    @property
+    def policy_version(self) -> int:
+        return self.policies.current.version
+
+    async def start(self) -> None:
+        try:
+            await self.policies.load()
+        except OSError as error:
+            raise ValueError(f"Invalid ewsjf settings: state_dir: {error}") from None
+        await self._follow_settings()
+        self.rollout.resume(self.settings.tuning.watch)
+
+    async def run(self) -> None:
+        """Until cancelled. Each duty keeps its own pace, so a slow one holds up no other."""
+        duties = (self._learn, self.rollout.enforce, self.rollout.check, self._tune)
+        await asyncio.gather(*map(_repeat, (*duties, self._follow_settings)))
+
+    def status(self) -> dict[str, Any]:
+        history = self.policies.history()[:VERSIONS_IN_STATUS]
+        return {
+            "policy_version": self.policy_version,
+            "prefill_cost": asdict(self._scheduler.cost),
+            "tuning": {
+                "pinned": self.policies.pinned,
+                "watching": self.rollout.watching,
+                "on_trial": self.rollout.on_trial,
+                "reward": self._terms["reward"] if self._terms else None,
+                "reward_terms": self._terms,
+                "last_round": self.schedule.last_round,
+                "history": [
+                    version.model_dump(include={"version", "at", "source", "note"})
+                    for version in history
+                ],
+            },
+        }
+
+    def observe(self, requests: int) -> Observation:
+        return Observation(
+            settings=self.settings,
+            sample=self.monitor.sample(requests, time.monotonic()),
+            engines=[e.capacity for e in self._scheduler.engines.values() if not e.draining],
+            prior=self._prior,
+            cost=self._scheduler.cost,
+            policy=self.policies.settled.policy,
+            version=self.policy_version,
+            hold=self._hold(),
+        )
+
+    def _hold(self) -> str | None:
+        if (ordering := self.settings.scheduler.policy) != "ewsjf":
+            return f"scheduler.policy is {ordering}, which has nothing to tune"
+        if self.policies.pinned:
+            return "the policy is pinned"
+        if self.rollout.watching:
+            return f"version {self.policy_version} is still being watched"
+        return "a live trial is running" if self.rollout.on_trial else None
+
+    def _apply(self, policy: Policy) -> None:
+        if policy != self._scheduler.policy:
+            self.rollout.policy_changed()
+        self._scheduler.set_policy(policy)
+        self.on_change()
+
+    def _measure(self, requests: int) -> Measures:
+        sample = Sample(self.monitor.latest(requests), time.monotonic())
+        met = experience(sample.timings(), self._scheduler.cost)
+        return measure(met, self._scheduler.spans, sample.rows["length"])
+
+    async def _learn(self) -> None:
+        learning, now = self.settings.learning, time.monotonic()
+        self.monitor.resize(learning.history)
+        arrivals = self.monitor.arrivals
+        if arrivals > self._measured_arrivals and now >= self._measured_at + learning.adjust_every:
+            self._measured_arrivals, self._measured_at = arrivals, now
+            self._terms = self._measure(learning.window).terms(self.settings.tuning.reward)
+        if await self._loop.step(learning, time.monotonic):
+            self.on_change()
+
+    async def _tune(self) -> None:
+        await self.schedule.step(self.settings, self.monitor.arrivals, self._hold())
+
+    async def _follow_settings(self) -> None:
+        """`scheduler.initial` holds until a policy is tuned or set, and so do changes to it."""
+        current, initial = self.policies.current, self.settings.scheduler.initial
+        if current.source == "settings" and current.policy != initial:
+            await self.policies.swap(initial, "settings", "scheduler.initial", current.version)
+
+
+async def _repeat(duty: Callable[[], Awaitable[None]]) -> None:
+    while True:
+        try:
+            await duty()
+        except Exception:
+            logger.exception("The strategic loop failed in %s, and goes on.", duty.__name__)
+            await asyncio.sleep(RETRY_S)
+        await asyncio.sleep(STEP_S)

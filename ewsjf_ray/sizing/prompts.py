@@ -1,0 +1,115 @@
+"""Finds the prompts in a body. Nothing is validated: that is for the engine."""
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from ewsjf_ray.sizing.bodies import Json, flag
+from ewsjf_ray.vllm_api.routes import Route
+
+_MEDIA_WORDS = ("image", "audio", "video", "file", "document")
+
+
+@dataclass(slots=True)
+class Chat:
+    """A conversation of any route, in the form that chat templates take."""
+
+    messages: list[Json] = field(default_factory=list)
+    """Each has a role, and content that is one string."""
+    tools: list[Any] = field(default_factory=list)
+    media: list[Json] = field(default_factory=list)
+    template_args: Json = field(default_factory=dict)
+
+    def add(self, role: object, content: object, others: Json | None = None) -> None:
+        message = {**(others or {}), "role": str(role), "content": self._text(content)}
+        if isinstance(calls := message.pop("tool_calls", None), list) and calls:
+            message["tool_calls"] = [_with_parsed_arguments(call) for call in calls]
+        self.messages.append(message)
+
+    def plain_text(self) -> str:
+        """All that a template might render, without the template."""
+        texts = [_as_json(self.tools)] if self.tools else []
+        if documents := self.template_args.get("documents"):
+            texts.append(_as_json(documents))
+        for message in self.messages:
+            texts.append(message["content"])
+            if "tool_calls" in message:
+                texts.append(_as_json(message["tool_calls"]))
+        return "\n".join(texts)
+
+    def _text(self, content: object) -> str:
+        if isinstance(content, list):
+            return "\n".join(text for part in content if (text := self._text(part)))
+        if not isinstance(content, dict):
+            return "" if content is None else str(content)
+        if isinstance(content.get("text"), str):
+            return content["text"]
+        # vLLM lets a part leave out its type, and name it by its key.
+        kind = str(content.get("type") or " ".join(content))
+        if any(word in kind for word in _MEDIA_WORDS):
+            if isinstance(source := content.get("source"), dict) and source.get("type") == "text":
+                return self._text(source.get("data"))
+            self.media.append(content)
+            return ""
+        for key in ("content", "output", "thinking", "refusal"):
+            if key in content:
+                return self._text(content[key])
+        return _as_json(content)
+
+
+Prompt = Chat | str | list[int]
+
+
+def find_prompts(route: Route, fields: Json) -> list[Prompt]:
+    if route is Route.COMPLETIONS:
+        return _batch(fields.get("prompt"))
+    if route is Route.EMBEDDINGS and "messages" not in fields:
+        return _batch(fields.get("input"))
+    return [_chat(route, fields)]
+
+
+def _batch(prompt: object) -> list[Prompt]:
+    if not isinstance(prompt, list) or not prompt:
+        return [prompt if isinstance(prompt, str) else ""]
+    if not isinstance(prompt[0], str | list | dict):
+        return [prompt]
+    return [item if isinstance(item, str | list) else _as_json(item) for item in prompt]
+
+
+def _chat(route: Route, fields: Json) -> Chat:
+    chat = Chat(tools=as_list(fields.get("tools")))
+    chat.template_args = {
+        "add_generation_prompt": flag(
+            fields.get("add_generation_prompt"), default=route is not Route.EMBEDDINGS
+        ),
+        **{key: fields[key] for key in ("documents", "reasoning_effort") if fields.get(key)},
+    }
+    if isinstance(arguments := fields.get("chat_template_kwargs"), dict):
+        chat.template_args |= arguments
+    if route.names_events:
+        chat.tools = [{"type": "function", "function": tool} for tool in chat.tools]
+        if system := fields.get("instructions" if route is Route.RESPONSES else "system"):
+            chat.add("system", system)
+    for item in as_list(fields.get("input" if route is Route.RESPONSES else "messages")):
+        if isinstance(item, dict) and "role" in item:
+            chat.add(item["role"], item.get("content"), item)
+        else:
+            chat.add("user", item)
+    return chat
+
+
+def _with_parsed_arguments(call: Any) -> Any:
+    """Clients send a call's arguments as a string, and templates expect an object."""
+    with suppress(TypeError, KeyError, ValueError, RecursionError):
+        function = call["function"]
+        return call | {"function": function | {"arguments": json.loads(function["arguments"])}}
+    return call
+
+
+def as_list(value: object) -> list[Any]:
+    return value if isinstance(value, list) else [value] if value else []
+
+
+def _as_json(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False)

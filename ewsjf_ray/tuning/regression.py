@@ -1,0 +1,94 @@
+"""Whether latency since a swap is worse than the load explains.
+
+The same requests are replayed under the previous policy. What that predicts is corrected by how
+far the simulator was from reality while that policy was in force.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ewsjf_ray.learning.reward import Experience, experience
+from ewsjf_ray.learning.timings import Timings
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.tuning.observation import Observation
+
+MIN_REQUESTS = 30
+TOLERANCE = 1.5
+NOTICEABLE = 0.05
+"""A class's penalty must also rise by this much: twice an unnoticed wait is no harm."""
+SLACK = 1.05
+"""Near saturation a small error in the engines' speed is a large one in latency, so the replay
+runs on engines this much slower than fitted."""
+LEAST_UNSTREAMED_BIAS = 0.5
+"""For streams it is 1, so that a lucky period before the swap raises no alarm after it. The TTFT
+of other calls is the scheduler's estimate, which runs low."""
+
+
+class Bias(NamedTuple):
+    """Real latency over simulated latency."""
+
+    short: float = 1.0
+    long: float = 1.0
+
+
+class Period(NamedTuple):
+    """A policy, and when it was in force."""
+
+    policy: Policy
+    since: float
+    until: float
+
+
+class Verdict(NamedTuple):
+    regression: str | None
+    bias: Bias | None
+
+
+def judge(seen: Observation, previous: Period, bias: Bias | None) -> Verdict:
+    # The Router imports this module, and has no use for the simulator or scikit-learn.
+    from ewsjf_ray.tuning.refit import replay_of
+
+    real = seen.sample.timings()
+    policy, since, swapped_at = previous
+    before = ((real.arrived_at >= since) & (real.arrived_at < swapped_at)).sum()
+    if not seen.engines or (real.arrived_at >= swapped_at).sum() < MIN_REQUESTS:
+        return Verdict(None, bias)
+
+    replay, start = replay_of(seen), real.arrived_at[0]
+
+    def replayed(slowdown: float) -> Timings:
+        timings = replay.slowed(slowdown).run(policy).timings
+        return replace(
+            timings,
+            arrived_at=real.arrived_at,
+            first_token_at=np.minimum(timings.first_token_at + start, seen.sample.taken_at),
+        )
+
+    if bias is None and before >= MIN_REQUESTS:
+        was, modelled = (experience(t, seen.cost, since, swapped_at) for t in (real, replayed(1)))
+        least = 1.0 if replay.setup.streamed else LEAST_UNSTREAMED_BIAS
+        bias = Bias(
+            max(_ratio(was.short_s, modelled.short_s), least),
+            max(_ratio(was.long_s, modelled.long_s), least),
+        )
+    met, expected = (experience(t, seen.cost, since=swapped_at) for t in (real, replayed(SLACK)))
+    return Verdict(_regression(met, expected, bias or Bias()), bias)
+
+
+def _ratio(real: float, simulated: float) -> float:
+    return real / simulated if simulated else 1.0
+
+
+def _regression(met: Experience, expected: Experience, bias: Bias) -> str | None:
+    for name, seconds, penalty, explained in (
+        ("short", met.short_s, met.short_penalty, expected.short_s * bias.short),
+        ("long", met.long_s, met.long_penalty, expected.long_s * bias.long),
+    ):
+        if seconds > TOLERANCE * explained and penalty * (1 - explained / seconds) > NOTICEABLE:
+            return (
+                f"{name} requests waited {seconds:.2f} s for a first token, "
+                f"where the load explains {explained:.2f} s"
+            )
+    return None

@@ -1,0 +1,129 @@
+"""The questions that we put to an engine's server."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import aiohttp
+
+from ewsjf_ray.config import EngineSettings
+from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import LIMITS, LIMITS_PATH
+from ewsjf_ray.protocol.engine import EngineInfo
+from ewsjf_ray.simulation.profiles import load_profile
+from ewsjf_ray.vllm_api.flags import normalize, scheduling_flags
+from ewsjf_ray.vllm_api.readings import Reading, parse_reading
+
+NO_ANSWER = (aiohttp.ClientError, OSError)
+"""Includes timeouts."""
+TIMEOUT = aiohttp.ClientTimeout(total=5)
+_NO_TIMEOUT = aiohttp.ClientTimeout()
+_CANARIES: dict[str, dict[str, Any]] = {
+    "/v1/chat/completions": {"messages": [{"role": "user", "content": "Hi"}], "max_tokens": 1},
+    "/v1/completions": {"prompt": "Hi", "max_tokens": 1},
+    "/v1/embeddings": {"input": "Hi"},
+}
+
+
+def open_session() -> aiohttp.ClientSession:
+    """A fresh connection for each call, so that a stale one is never taken for a fault."""
+    connector = aiohttp.TCPConnector(limit=0, force_close=True)
+    return aiohttp.ClientSession(connector=connector, timeout=TIMEOUT)
+
+
+class Probe:
+    def __init__(self, session: aiohttp.ClientSession, url: str, headers: Mapping[str, str]):
+        self._session = session
+        self.url = url
+        self.headers = dict(headers)
+
+    async def get(self, path: str) -> aiohttp.ClientResponse:
+        """Returns the response with its body read."""
+        response = await self._session.get(self.url + path, headers=self.headers)
+        await response.read()
+        return response
+
+    async def health(self) -> int | None:
+        """The status of `/health`: 503 if nothing listens, and None if the answer is late.
+
+        A fault on our own side, such as too many open files, also gives None.
+        """
+        try:
+            return (await self.get("/health")).status
+        except aiohttp.ClientConnectorError as error:
+            return 503 if isinstance(error.os_error, ConnectionError) else None
+        except (aiohttp.ServerDisconnectedError, ConnectionError):
+            return 503
+        except NO_ANSWER:
+            return None
+
+    async def reading(self) -> Reading:
+        try:
+            response = await self.get("/metrics")
+        except NO_ANSWER:
+            return Reading()
+        return parse_reading(await response.text(errors="replace")) if response.ok else Reading()
+
+    async def canary(self, model: str) -> bool:
+        """Whether the engine still does the smallest piece of work. Waits as long as it takes."""
+        failed = False
+        for path, body in _CANARIES.items():
+            try:
+                async with self._session.post(
+                    self.url + path,
+                    json={"model": model, **body},
+                    headers=self.headers,
+                    timeout=_NO_TIMEOUT,
+                ) as response:
+                    await response.read()
+            except NO_ANSWER:
+                return False
+            if response.ok:
+                return True
+            # A 4xx or a 501 says only that the model does not serve this route.
+            failed |= response.status >= 500 and response.status != 501
+        return not failed
+
+    async def describe(self, name: str, settings: EngineSettings) -> EngineInfo:
+        """What the engine does not tell is taken from `vllm_args`, and then from the profile."""
+        models = await self._models()
+        flags = normalize(settings.vllm_args)
+        capacity = scheduling_flags(flags).capacity(load_profile(settings.profile))
+        reading = await self.reading()
+        told: dict[str, Any] = {} if settings.backend == "external" else await self._limits()
+        told |= {"kv_tokens": reading.kv_tokens, "prefix_caching": reading.prefix_caching}
+        length = models[0].get("max_model_len")
+        return EngineInfo(
+            id=name,
+            url=self.url,
+            capacity=replace(capacity, **{k: v for k, v in told.items() if v is not None}),
+            models=models,
+            max_model_len=length if isinstance(length, int) else None,
+            headers=self.headers,
+            tokenizer=settings.tokenizer or _tokenizer(settings, flags, models[0]),
+            tokenizer_revision=flags.get("tokenizer-revision") or flags.get("revision"),
+            chat_template=flags.get("chat-template"),
+        )
+
+    async def _models(self) -> tuple[dict[str, Any], ...]:
+        response = await self.get("/v1/models")
+        if not response.ok:
+            raise ValueError(f"/v1/models answered {response.status}")
+        match await response.json(content_type=None):
+            case {"data": [{"id": str()}, *_] as entries}:
+                return tuple(e for e in entries if isinstance(e, dict) and "id" in e)
+        raise ValueError("/v1/models lists no model")
+
+    async def _limits(self) -> dict[str, int]:
+        response = await self.get(LIMITS_PATH)
+        limits = await response.json() if response.ok else {}
+        return {name: limits[name] for name in LIMITS if name in limits}
+
+
+def _tokenizer(
+    settings: EngineSettings, flags: Mapping[str, Any], model: Mapping[str, Any]
+) -> str | None:
+    if settings.backend == "simulated":
+        return None
+    # vLLM gives the path or the repository that it loaded as `root`.
+    loaded = settings.model if settings.backend == "vllm" else model.get("root")
+    return flags.get("tokenizer") or (loaded if isinstance(loaded, str) else None)
