@@ -28,7 +28,7 @@ def decision_seconds(waiting: int) -> float:
     started = perf_counter()
     for number in range(DECISIONS):
         now = number * 1e-3
-        scheduler.release(lease, 16)
+        scheduler.release(lease, 0.0, 16)
         scheduler.submit(Request(now, lease.request.prompt_tokens), now)
         (lease,) = scheduler.dispatch(now)
     return (perf_counter() - started) / DECISIONS

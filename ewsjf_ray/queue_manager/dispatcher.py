@@ -38,7 +38,7 @@ class Dispatcher:
             timer.cancel()
 
     def first_token(self, lease: Lease) -> None:
-        self._scheduler.first_token(lease)
+        self._scheduler.first_token(lease, time.monotonic())
         self.dispatch()
 
     def leave(self, request: Request, output_tokens: int | None = None) -> None:
@@ -46,7 +46,7 @@ class Dispatcher:
         if self._waiters.pop(request, None) is None:
             return
         if lease := self._leases.pop(request, None):
-            self._scheduler.release(lease, output_tokens)
+            self._scheduler.release(lease, time.monotonic(), output_tokens)
         else:
             self._scheduler.cancel(request, time.monotonic())
         self.dispatch()

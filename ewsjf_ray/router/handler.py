@@ -79,6 +79,7 @@ class RequestHandler:
             prompt_tokens=1 if size.overlong else size.prompt_tokens,
             max_output_tokens=size.max_output_tokens,
             sequences=size.sequences,
+            prompts=size.prompts,
             streamed=size.streamed,
             blocks=size.blocks,
             block_tokens=size.block_tokens,

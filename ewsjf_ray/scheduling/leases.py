@@ -17,6 +17,11 @@ class Capacity:
     max_num_batched_tokens: int = 2048
     long_prefill_token_threshold: int = 0
     prefix_caching: bool = True
+    async_scheduling: bool = False
+    """It plans each step while the one before still runs."""
+    host_kv_tokens: int = 0
+    """Of `--kv-offloading-size`."""
+    max_loras: int = 1
 
     def chunk(self, length: int) -> int:
         """The most that a prefill of this length takes from one step."""

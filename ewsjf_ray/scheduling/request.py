@@ -22,12 +22,18 @@ class Request:
     max_output_tokens: int | None = None
     """For each sequence, where the caller set a limit."""
     sequences: int = 1
+    """Its prompts times `n`."""
+    prompts: int = 1
     streamed: bool = True
     blocks: tuple[int, ...] = ()
     """One id for each `block_tokens` of the prompt. Equal ids mean equal prefixes."""
     block_tokens: int = 128
     tenant: str = DEFAULT_TENANT
     priority: Priority = Priority.NORMAL
+    adapter: str | None = None
+    """Its LoRA adapter."""
+    pinned_to: str | None = None
+    """The engine that holds state which it needs. While that one lives, no other gets it."""
     avoid: frozenset[str] = frozenset()
     """Engines that have failed this request. They get it again only if there is no other."""
 

@@ -65,10 +65,21 @@ class Scheduler:
         self._flows.remove(request, now)
         return True
 
-    def first_token(self, lease: Lease) -> None:
+    def adopt(self, request: Request, engine_id: str, now: float) -> Lease | None:
+        """A lease for a request that an earlier scheduler sent. None if the engine is unknown."""
+        if (engine := self.engines.get(engine_id)) is None:
+            return None
+        length = request.length = request.prompt_tokens - engine.prefixes.cached_tokens(request)
+        output_tokens = self._traffic.output_tokens_held(request)
+        short = length <= self.policy.admission.short_tokens
+        lease = Lease(request, engine, now, length, output_tokens, short, promoted=False)
+        engine.take(lease, self.cost)
+        return lease
+
+    def first_token(self, lease: Lease, now: float) -> None:
         lease.engine.end_prefill(lease)
 
-    def release(self, lease: Lease, output_tokens: int | None = None) -> None:
+    def release(self, lease: Lease, now: float, output_tokens: int | None = None) -> None:
         """Pass `output_tokens` only if the request ran to its end. A second call does nothing."""
         if lease.engine.give_back(lease) and output_tokens is not None:
             self._traffic.finished(output_tokens / lease.request.sequences)

@@ -23,6 +23,9 @@ class Flags:
     enable_prefix_caching: bool = True
     scheduling_policy: str = "fcfs"
     watermark: float = 0.0
+    async_scheduling: bool | None = None
+    host_kv_tokens: int = 0
+    max_loras: int = 1
 
     def capacity(self, profile: Profile) -> Capacity:
         return Capacity(
@@ -31,6 +34,9 @@ class Flags:
             max_num_batched_tokens=self.max_num_batched_tokens or profile.max_num_batched_tokens,
             long_prefill_token_threshold=self.long_prefill_token_threshold,
             prefix_caching=self.enable_prefix_caching,
+            async_scheduling=bool(self.async_scheduling),
+            host_kv_tokens=self.host_kv_tokens,
+            max_loras=self.max_loras,
         )
 
 

@@ -106,7 +106,7 @@ class _Cluster:
         heappush(self._events, (time, next(self._serials), action, args))
 
     def send(self, engine: EngineModel, index: int) -> None:
-        _, prompt_tokens, output_tokens, blocks = self.trace.requests[index]
+        _, prompt_tokens, output_tokens, blocks = self.trace.requests[index][:4]
         engine.add(Sequence(max(prompt_tokens, 1), output_tokens, blocks, prompt_tokens, index))
         if engine not in self._stepping:
             self._stepping.add(engine)
@@ -185,9 +185,11 @@ class _Routed(_Cluster):
     def hear(self, engine: EngineModel, step: Step) -> None:
         if self.setup.streamed:
             for sequence in step.first_tokens:
-                self._scheduler.first_token(self._leases[sequence.owner])
+                self._scheduler.first_token(self._leases[sequence.owner], self.now)
         for sequence in step.finished:
-            self._scheduler.release(self._leases.pop(sequence.owner), sequence.output_tokens)
+            self._scheduler.release(
+                self._leases.pop(sequence.owner), self.now, sequence.output_tokens
+            )
         self._dispatch()
 
     def _learn(self, length: int) -> None:

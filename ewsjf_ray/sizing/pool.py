@@ -35,6 +35,10 @@ class SizingPool:
     def method(self) -> str:
         return "exact" if self._sizer.tokenizer else "estimate"
 
+    def set_hash_key(self, key: bytes) -> None:
+        """Block ids from two processes match only under one key."""
+        self._sizer.hash_key = key
+
     def engine_up(self, engine: EngineInfo) -> None:
         """A tokenizer that failed to load is tried again with each engine."""
         if engine.max_model_len:

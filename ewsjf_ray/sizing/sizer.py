@@ -35,6 +35,7 @@ class Size:
     """What the engine gets."""
     prompt_tokens: int
     sequences: int = 1
+    prompts: int = 1
     max_output_tokens: int | None = None
     streamed: bool = False
     hide_usage: bool = False
@@ -65,7 +66,7 @@ class Sizer:
         self.tokenizer: Tokenizer | None = None
         self.context_length: int | None = None
         # Block ids appear in exported traces, where they must not confirm a guess at a prompt.
-        self._secret = os.urandom(32)
+        self.hash_key = os.urandom(32)
 
     def size(self, route: Route, body: bytes, settings: Settings) -> Size:
         fields = bodies.parse(body, settings.limits.max_json_depth)
@@ -102,7 +103,7 @@ class Sizer:
             cap = min(cap, self.context_length)
         lengths = [count.tokens + image_tokens * len(media) for count in counts]
         total = sum(min(length, cap or length) for length in lengths)
-        size = Size(body, max(total * len(prompts) // len(read), 1), len(prompts))
+        size = Size(body, max(total * len(prompts) // len(read), 1), len(prompts), len(prompts))
 
         plain = not (media or truncated or fields.get("tools") or fields.get("chat_template"))
         if plain and cap and route in (Route.CHAT, Route.COMPLETIONS):
@@ -149,7 +150,7 @@ class Sizer:
 
     def _blocks(self, pieces: Sequence[Any], context: list[Any]) -> Iterator[int]:
         """Each id covers all that came before it, as in vLLM's prefix cache."""
-        chain = hashlib.blake2b(digest_size=6, key=self._secret)
+        chain = hashlib.blake2b(digest_size=6, key=self.hash_key)
         for item in context:
             chain.update(ascii(item).encode())
         for end in range(BLOCK_TOKENS, len(pieces) + 1, BLOCK_TOKENS):

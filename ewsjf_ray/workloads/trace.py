@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple
 
 
@@ -12,6 +13,14 @@ class TraceRequest(NamedTuple):
     output_tokens: int
     blocks: tuple[int, ...] = ()
     """One id for each `Trace.block_tokens` of the prompt. Equal ids mean equal prefixes."""
+    sequences: int = 1
+    """The call's `n`. Each gives `output_tokens`."""
+    after: tuple[int, ...] = ()
+    """Earlier requests, by index, whose replies this one waits for. It is then sent `pause_s`
+    after the last of them, and `arrived_at` only orders the trace."""
+    pause_s: float = 0.0
+    session: int | None = None
+    """Only rivals that need a session id are told it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,3 +28,7 @@ class Trace:
     requests: Sequence[TraceRequest]
     """In order of arrival."""
     block_tokens: int = 128
+    warm_up_s: float = 0.0
+    """Reports leave out what was sent, and answered, before this."""
+    stop_at: float = inf
+    """A closed loop has no end of its own. Whatever still waits then counts as waiting so long."""

@@ -192,6 +192,6 @@ async def test_a_long_silent_call_keeps_its_lease_on_an_engine_with_one_slot(ser
     await asyncio.sleep(2 * HANG_TIMEOUT)
     assert router.scheduler.in_flight == 1
 
-    router.scheduler.release(lease)
+    router.scheduler.release(lease, 0.0)
     server.answering.set()
     await router.sees("up", "draining", "down", "up")

@@ -37,8 +37,8 @@ def observe(trace, setup, swap=None):
             super().first_token(lease, *args)
             self.events.append(lambda now: monitor.first_token(lease.request, now))
 
-        def release(self, lease, output_tokens=None):
-            super().release(lease, output_tokens)
+        def release(self, lease, now, output_tokens=None):
+            super().release(lease, now, output_tokens)
             self.events.append(lambda now: monitor.ended(lease.request, now, output_tokens))
 
         def dispatch(self, now):

@@ -40,5 +40,5 @@ def serve(scheduler, now=0.0, count=None):
     while (count is None or len(served) < count) and (leases := scheduler.dispatch(now)):
         served += leases
         for lease in leases:
-            scheduler.release(lease)
+            scheduler.release(lease, 0.0)
     return served

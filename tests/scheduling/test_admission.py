@@ -14,7 +14,7 @@ def test_a_first_token_opens_the_gate():
     scheduler = scheduler_with(Capacity(100_000), admission=NO_LANE)
     submit(scheduler, 1000, 1000, 1000)
     first, _ = scheduler.dispatch(0)
-    scheduler.first_token(first)
+    scheduler.first_token(first, 0.0)
     assert admitted(scheduler) == [1000]
 
 
@@ -64,8 +64,8 @@ def test_a_lease_from_an_earlier_life_frees_nothing():
     scheduler.add_engine("0", ROOMY)
     submit(scheduler, 200)
     scheduler.dispatch(0)
-    scheduler.release(old)
-    scheduler.release(old)
+    scheduler.release(old, 0.0)
+    scheduler.release(old, 0.0)
     assert scheduler.snapshot(0).engines[0].kv_tokens == 200
 
 
@@ -75,7 +75,7 @@ def test_frozen_metrics_cause_no_overshoot():
     for second in range(10):
         scheduler.correct_engine("0", kv_usage=0.0, waiting=0, now=second)
         for lease in scheduler.dispatch(second):
-            scheduler.first_token(lease)
+            scheduler.first_token(lease, 0.0)
     assert scheduler.in_flight == 10
 
 
@@ -95,7 +95,7 @@ def test_output_is_leased_as_learned_not_as_max_tokens():
     for _ in range(2000):
         submit(scheduler, 10, max_output_tokens=4096)
         (lease,) = scheduler.dispatch(0)
-        scheduler.release(lease, output_tokens=400)
+        scheduler.release(lease, 0.0, output_tokens=400)
     assert lease.output_tokens == pytest.approx(200, rel=0.02)
 
 
@@ -122,7 +122,7 @@ def test_a_huge_winner_closes_one_engine_to_the_lane_not_all(length):
     scheduler = scheduler_with(ROOMY, ROOMY, placement={"by_length": False})
     submit(scheduler, 1000, 2000)
     for lease in scheduler.dispatch(0):
-        scheduler.first_token(lease)
+        scheduler.first_token(lease, 0.0)
     submit(scheduler, length, sequences=1000)
     submit(scheduler, *[400] * 100, at=5.0)
     leases = serve(scheduler, 5.0)
@@ -158,7 +158,7 @@ def test_no_engine_is_kept_clear_without_short_traffic_or_with_the_lever_off():
 def turn(scheduler, *blocks):
     submit(scheduler, 128 * len(blocks) + 10, blocks=blocks)
     (lease,) = scheduler.dispatch(0)
-    scheduler.first_token(lease)
+    scheduler.first_token(lease, 0.0)
     return lease
 
 
@@ -166,7 +166,7 @@ def turn(scheduler, *blocks):
 def test_a_later_turn_returns_to_its_engine(affinity, engine):
     scheduler = scheduler_with(ROOMY, ROOMY, placement={"prefix_affinity": affinity})
     for lease in [turn(scheduler, 7, 8), turn(scheduler, 1, 2)]:
-        scheduler.release(lease)
+        scheduler.release(lease, 0.0)
     later = turn(scheduler, 1, 2, 3)
     assert (later.engine_id, later.request.length) == (engine, 138)
 

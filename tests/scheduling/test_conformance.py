@@ -42,7 +42,7 @@ def test_a_retry_keeps_its_age_and_avoids_the_engine_that_failed(ordering):
     (request,) = submit(scheduler, 100)
     (failed,) = scheduler.dispatch(0)
     submit(scheduler, 100, at=1.0)
-    scheduler.release(failed)
+    scheduler.release(failed, 0.0)
     request.avoid = frozenset({failed.engine_id})
     scheduler.submit(request, 1.0)
     retry = scheduler.dispatch(1.0)[0]

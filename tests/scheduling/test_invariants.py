@@ -66,15 +66,15 @@ class Events(RuleBasedStateMachine):
     @precondition(lambda self: self.leases)
     @rule(index=index)
     def first_token(self, index):
-        self.scheduler.first_token(self.leases[index % len(self.leases)])
+        self.scheduler.first_token(self.leases[index % len(self.leases)], 0.0)
 
     @precondition(lambda self: self.leases)
     @rule(index=index, output=st.none() | st.integers(0, 2000), retry=st.booleans())
     def end(self, index, output, retry):
         lease = self.leases.pop(index % len(self.leases))
-        self.scheduler.release(lease, output)
-        self.scheduler.release(lease, output)
-        self.scheduler.first_token(lease)
+        self.scheduler.release(lease, 0.0, output)
+        self.scheduler.release(lease, 0.0, output)
+        self.scheduler.first_token(lease, 0.0)
         if retry:
             lease.request.avoid |= {lease.engine_id}
             self.waiting.append(lease.request)
@@ -142,7 +142,7 @@ class Events(RuleBasedStateMachine):
         self.engine_joins(Capacity(kv_tokens=3000))
         for _ in range(len(self.waiting) + 1):
             while self.leases:
-                self.scheduler.release(self.leases.pop())
+                self.scheduler.release(self.leases.pop(), 0.0)
             self.now += 100
             self.dispatch_admits_each_request_once_and_within_capacity()
         assert not self.waiting and not self.leases

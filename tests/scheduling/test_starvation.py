@@ -22,14 +22,14 @@ def wait_of(length, scheduler, give_up_s):
     for tick in range(round(give_up_s / TICK_S)):
         now = tick * TICK_S
         while running and running[0].admitted_at + HOLD_S <= now:
-            scheduler.release(running.popleft())
+            scheduler.release(running.popleft(), 0.0)
         submit(scheduler, *[SHORT] * 5, at=now)
         if now >= HOLD_S and long is None:
             (long,) = submit(scheduler, length, at=now)
         for lease in scheduler.dispatch(now):
             if lease.request is long:
                 return now - long.arrived_at
-            scheduler.first_token(lease)
+            scheduler.first_token(lease, 0.0)
             running.append(lease)
     return inf
 

@@ -44,7 +44,7 @@ class Router(TunerCalls):
             monitor.admitted(lease)
             monitor.first_token(request, now + 0.03)
             monitor.ended(request, now + 0.09, 4)
-            self.scheduler.release(lease, 4)
+            self.scheduler.release(lease, 0.0, 4)
 
     def look(self, after=0.0):
         self.clock.now += after
