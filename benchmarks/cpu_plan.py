@@ -9,7 +9,8 @@ import numpy as np
 from ewsjf_ray.learning.timings import Summary
 from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profile import Profile
-from ewsjf_ray.simulation.simulator import Setup, simulate
+from ewsjf_ray.simulation.setup import Setup
+from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.workloads.generators import mixed
 from ewsjf_ray.workloads.trace import Trace
 from ewsjf_ray.workloads.transforms import at_once, at_rate

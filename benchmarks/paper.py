@@ -17,7 +17,8 @@ from ewsjf_ray.scheduling.queues import Span
 from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profiles import PROFILES
 from ewsjf_ray.simulation.rivals import OURS, stock
-from ewsjf_ray.simulation.simulator import Setup, simulate
+from ewsjf_ray.simulation.setup import Setup
+from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.transforms import clip
 

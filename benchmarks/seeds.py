@@ -6,7 +6,8 @@ from statistics import fmean
 from ewsjf_ray.learning.timings import Summary
 from ewsjf_ray.loadgen.comparison import figures
 from ewsjf_ray.simulation.profiles import REFERENCE
-from ewsjf_ray.simulation.simulator import Setup, simulate
+from ewsjf_ray.simulation.setup import Setup
+from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.vllm_api.flags import scheduling_flags, with_defaults
 from ewsjf_ray.workloads.trace import Trace
 

@@ -19,7 +19,7 @@ from ewsjf_ray.loadgen.comparison import cell
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.capacity import saturation_rate
 from ewsjf_ray.simulation.profiles import REFERENCE
-from ewsjf_ray.simulation.simulator import Setup
+from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.trace import Trace
 from tests.harness import serve_run, wait_until

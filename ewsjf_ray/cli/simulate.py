@@ -22,11 +22,10 @@ from ewsjf_ray.scheduling.ordering import OrderingName
 from ewsjf_ray.scheduling.policy import Policy
 
 if TYPE_CHECKING:
-    from ewsjf_ray.simulation.simulator import Setup
+    from ewsjf_ray.simulation.setup import Setup
     from ewsjf_ray.workloads.trace import Trace
 
 FORMAT_VERSION = 1
-FLAG_SEARCH_REQUESTS = 2000
 CAVEAT = (
     "Flags are the step budget / long-prefill threshold / KV watermark. The built-in profiles "
     "rest on timings that predate current vLLM and mix no prefill with decode: `ewsjf calibrate` "
@@ -72,6 +71,7 @@ def simulate(
     from ewsjf_ray.simulation.capacity import saturation_rate
     from ewsjf_ray.simulation.engine import Flags
     from ewsjf_ray.simulation.profiles import load_profile
+    from ewsjf_ray.simulation.setup import Setup
     from ewsjf_ray.workloads.source import load_workload
 
     if load and rate:
@@ -80,9 +80,7 @@ def simulate(
     budget = max_num_batched_tokens or model.max_num_batched_tokens
     threshold = long_prefill_token_threshold
     flags = Flags(budget, None, budget // 4 if threshold is None else threshold)
-    ours = simulator.Setup(
-        model, engines, flags, scheduler, read_policy(policy) if policy else Policy()
-    )
+    ours = Setup(model, engines, flags, scheduler, read_policy(policy) if policy else Policy())
     context = min(model.max_model_len, model.kv_tokens)
     trace, notes = load_workload(workload, requests, rate, seed, context)
     if load:
@@ -113,9 +111,7 @@ def simulate(
 
 def _alternatives(trace: "Trace", ours: "Setup") -> dict[str, "Setup"]:
     from ewsjf_ray.simulation.rivals import RIVALS, STOCK, at_its_best, stock
-    from ewsjf_ray.workloads.transforms import first
 
-    sample = first(trace, FLAG_SEARCH_REQUESTS)
     with progress_bar() as bar:
         names = bar.track(RIVALS, description="choosing each rival's flags")
-        return {STOCK: stock(ours)} | {name: at_its_best(name, ours, sample) for name in names}
+        return {STOCK: stock(ours)} | {name: at_its_best(name, ours, [trace])[0] for name in names}

@@ -101,7 +101,7 @@ def _replay(
     tuning: TuningSettings,
 ) -> "Replay":
     from ewsjf_ray.simulation.profiles import load_profile
-    from ewsjf_ray.simulation.simulator import Setup
+    from ewsjf_ray.simulation.setup import Setup
     from ewsjf_ray.tuning.replay import Replay
     from ewsjf_ray.vllm_api.flags import scheduling_flags, with_defaults
     from ewsjf_ray.workloads.source import load_workload

@@ -39,7 +39,7 @@ class StepTimes(NamedTuple):
         return cls(*(getattr(profile, name) for name in cls._fields))
 
     def prefill_cost(self) -> PrefillCost:
-        return PrefillCost(self.step_s, self.prefill_token_s, self.prefill_token_squared_s)
+        return PrefillCost(*self)
 
 
 def typical_engine(engines: Iterable[Capacity]) -> Capacity:

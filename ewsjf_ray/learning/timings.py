@@ -40,6 +40,9 @@ class Summary:
     short_ttft: Latency
     long_ttft: Latency
     time_per_token: Latency
+    shorter_half_ttft: Latency
+    """Of prompts up to the median length, whatever that is."""
+    longer_half_ttft: Latency
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +58,11 @@ class Timings:
     @property
     def ttft(self) -> NDArray[np.float64]:
         return self.first_token_at - self.arrived_at
+
+    @property
+    def shorter_half(self) -> NDArray[np.bool_]:
+        prompts = self.prompt_tokens
+        return prompts <= (np.median(prompts) if len(prompts) else 0)
 
     def summary(self, short_tokens: int = SHORT_TOKENS) -> Summary:
         done = np.isfinite(self.finished_at)
@@ -73,4 +81,6 @@ class Timings:
             short_ttft=Latency.of(self.ttft[short]),
             long_ttft=Latency.of(self.ttft[~short]),
             time_per_token=Latency.of(decode_seconds / (self.output_tokens[decoded] - 1)),
+            shorter_half_ttft=Latency.of(self.ttft[self.shorter_half]),
+            longer_half_ttft=Latency.of(self.ttft[~self.shorter_half]),
         )

@@ -1,6 +1,9 @@
 """A step model of vLLM's scheduler. The simulator and the `simulated` backend both run it.
 
 A step costs O(1) in the number of decoding sequences, as each of them gains exactly one token.
+
+On GPUs vLLM schedules asynchronously: it plans each step while the one before still runs. A new
+request then waits a step longer, and a sequence that has ended rides along for one more step.
 """
 
 from dataclasses import dataclass, field
@@ -28,13 +31,14 @@ class Flags:
     max_loras: int = 1
 
     def capacity(self, profile: Profile) -> Capacity:
+        asynchronous = self.async_scheduling
         return Capacity(
             kv_tokens=profile.kv_tokens,
             max_num_seqs=self.max_num_seqs or profile.max_num_seqs,
             max_num_batched_tokens=self.max_num_batched_tokens or profile.max_num_batched_tokens,
             long_prefill_token_threshold=self.long_prefill_token_threshold,
             prefix_caching=self.enable_prefix_caching,
-            async_scheduling=bool(self.async_scheduling),
+            async_scheduling=profile.async_scheduling if asynchronous is None else asynchronous,
             host_kv_tokens=self.host_kv_tokens,
             max_loras=self.max_loras,
         )
@@ -48,6 +52,7 @@ class Sequence:
     priority: int = 0
     owner: Any = None
     """The caller's own handle on this sequence."""
+    adapter: str | None = None
 
     rank: tuple[int, int] = field(init=False, default=(0, 0))
     cached_tokens: int = field(init=False, default=0)
@@ -62,15 +67,17 @@ class Step(NamedTuple):
     seconds: float
     first_tokens: list[Sequence]
     finished: list[Sequence]
+    advanced: tuple[Sequence, ...] = ()
+    """All that gained a token, if the engine `lists_tokens`."""
 
 
 class EngineModel:
     def __init__(self, profile: Profile, flags: Flags, block_tokens: int = 128) -> None:
         self.profile = profile
         self.capacity = flags.capacity(profile)
-        self.cache = KvCache(profile.kv_tokens, block_tokens)
+        self.cache = KvCache(profile.kv_tokens, block_tokens, flags.host_kv_tokens)
         self.decoding: dict[Sequence, None] = {}
-        """After a step, these and the step's `finished` are the ones that gained a token."""
+        self.lists_tokens = False
         self.preemptions = 0
         self._by_priority = flags.scheduling_policy == "priority"
         self._watermark_tokens = flags.watermark * profile.kv_tokens
@@ -79,6 +86,10 @@ class EngineModel:
         self._finishing: dict[int, list[Sequence]] = {}
         self._context_tokens = 0
         self._steps = 0
+        self._planned: Step | None = None
+        self._ended: list[Sequence] = []
+        """In the last step planned, which the scheduler cannot know until that has run."""
+        self._loaded_tokens = 0
         self._serials = count()
 
     @property
@@ -91,7 +102,7 @@ class EngineModel:
 
     @property
     def busy(self) -> bool:
-        return bool(self.decoding or self._prefilling or self._waiting)
+        return bool(self.decoding or self._prefilling or self._waiting or self._planned)
 
     def add(self, sequence: Sequence) -> None:
         """Every sequence gives at least one token."""
@@ -115,6 +126,16 @@ class EngineModel:
             heapify(self._waiting)
 
     def step(self) -> Step:
+        """The step that starts now."""
+        if not self.capacity.async_scheduling:
+            step = self._plan()
+            self._stop_ended()
+            return step
+        step = self._planned or self._plan()
+        self._planned = self._plan() if self.running or self._waiting else None
+        return step
+
+    def _plan(self) -> Step:
         """Running requests take the token budget first; waiting ones get what is left."""
         preempted = self._make_room()
         decoding = len(self.decoding)
@@ -124,7 +145,7 @@ class EngineModel:
         self._steps += 1
 
         budget = left = self.capacity.max_num_batched_tokens - decoding
-        squares = position = 0
+        squares = position = self._loaded_tokens = 0
         prefilled = []
         while left > 0 and (position < len(self._prefilling) or (not preempted and self._start())):
             sequence = self._prefilling[position]
@@ -137,14 +158,24 @@ class EngineModel:
             if sequence.computed == sequence.prompt_tokens + sequence.generated:
                 prefilled.append(sequence)
 
-        first_tokens = [sequence for sequence in prefilled if not sequence.generated]
+        first_tokens = []
         for sequence in prefilled:
+            if not sequence.generated:
+                first_tokens.append(sequence)
             self._begin_decoding(sequence)
-        finished = list(self._finishing.get(self._steps, ()))
-        for sequence in finished:
-            self._stop(sequence)
+        if self._ended:
+            self._stop_ended()
+        finished = self._finishing.pop(self._steps, [])
+        self._ended = finished.copy()
         seconds = self.profile.step_seconds(budget - left, squares, decoding, context_tokens)
-        return Step(seconds, first_tokens, finished)
+        if self._loaded_tokens:
+            seconds += self.profile.load_seconds(self._loaded_tokens)
+        advanced = tuple(self.decoding) if self.lists_tokens else ()
+        return Step(seconds, first_tokens, finished, advanced)
+
+    def _stop_ended(self) -> None:
+        while self._ended:
+            self._stop(self._ended[0])
 
     def _chunk(self, sequence: Sequence) -> int:
         remaining = sequence.prompt_tokens + sequence.generated - sequence.computed
@@ -158,6 +189,9 @@ class EngineModel:
         """Preempts until the running requests can take this step. A victim starts over."""
         preempted = False
         while self.running > 1 and self._needed_tokens() > self.cache.free:
+            if self._ended:
+                self._stop_ended()
+                continue
             victim = max((*self.decoding, *self._prefilling), key=lambda sequence: sequence.rank)
             self._stop(victim)
             heappush(self._waiting, (victim.rank, victim))
@@ -175,16 +209,31 @@ class EngineModel:
         """Starts the first waiting request, if its whole prompt fits in the cache."""
         if not self._waiting or self.running >= self.capacity.max_num_seqs:
             return False
-        sequence = self._waiting[0][1]
-        hits, in_use = self.cache.look_up(sequence.blocks)
-        needed = sequence.prompt_tokens + sequence.generated - in_use * self.cache.block_tokens
+        entry = self._waiting[0] if self._waiting[0][1].adapter is None else self._first_in_slot()
+        if entry is None:
+            return False
+        sequence, block_tokens = entry[1], self.cache.block_tokens
+        hits, in_use, on_host = self.cache.look_up(sequence.blocks)
+        needed = sequence.prompt_tokens + sequence.generated - in_use * block_tokens
         if needed + (self._watermark_tokens if self.running else 0) > self.cache.free:
             return False
-        heappop(self._waiting)
+        if entry is self._waiting[0]:
+            heappop(self._waiting)
+        else:
+            self.abort(sequence)
         self._prefilling.append(sequence)
-        sequence.cached_tokens = hits * self.cache.block_tokens
-        self._compute(sequence, sequence.cached_tokens)
+        self._loaded_tokens += on_host * block_tokens
+        if not sequence.generated:
+            sequence.cached_tokens = hits * block_tokens
+        self._compute(sequence, hits * block_tokens)
         return True
+
+    def _first_in_slot(self) -> tuple[tuple[int, int], Sequence] | None:
+        """With `max_loras` adapters running, requests for any other are skipped."""
+        active = {each.adapter for each in (*self.decoding, *self._prefilling)} | {None}
+        if len(active) <= self.capacity.max_loras:
+            return self._waiting[0]
+        return min((entry for entry in self._waiting if entry[1].adapter in active), default=None)
 
     def _compute(self, sequence: Sequence, tokens: int) -> None:
         sequence.computed += tokens
@@ -205,12 +254,15 @@ class EngineModel:
     def _stop(self, sequence: Sequence) -> None:
         if sequence in self.decoding:
             del self.decoding[sequence]
-            last_step = self._last_step(sequence)
-            self._finishing[last_step].remove(sequence)
-            if not self._finishing[last_step]:
-                del self._finishing[last_step]
+            if sequence in self._ended:
+                self._ended.remove(sequence)
+            else:
+                last_step = self._last_step(sequence)
+                self._finishing[last_step].remove(sequence)
+                if not self._finishing[last_step]:
+                    del self._finishing[last_step]
             decoded = self._steps - sequence.decoding_since
-            sequence.generated += decoded
+            sequence.generated = min(sequence.generated + decoded, sequence.output_tokens)
             sequence.computed += decoded
             self._context_tokens -= sequence.computed
         else:

@@ -7,6 +7,9 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.policy import Strict
 
+GPU_OVER_HOST_BANDWIDTH = 60
+"""An A100 reads its own memory at 1.5 TB/s, and the host's at 25 GB/s over PCIe 4."""
+
 
 class Profile(Strict):
     format_version: Literal[1] = 1
@@ -22,6 +25,8 @@ class Profile(Strict):
     max_model_len: PositiveInt
     max_num_batched_tokens: PositiveInt = 2048
     max_num_seqs: PositiveInt = 256
+    async_scheduling: bool = False
+    """vLLM's default on GPUs. A file without the key was fitted without it."""
 
     def step_seconds(
         self, prefill_tokens: int, prefill_squares: int, decoding: int, context_tokens: int
@@ -35,5 +40,15 @@ class Profile(Strict):
             + self.context_token_s * context_tokens
         )
 
+    def load_seconds(self, tokens: int) -> float:
+        """From host memory. vLLM overlaps this with other work; here it holds up the step."""
+        return tokens * self.context_token_s * GPU_OVER_HOST_BANDWIDTH
+
     def prefill_cost(self) -> PrefillCost:
-        return PrefillCost(self.step_s, self.prefill_token_s, self.prefill_token_squared_s)
+        return PrefillCost(
+            self.step_s,
+            self.prefill_token_s,
+            self.prefill_token_squared_s,
+            self.decode_sequence_s,
+            self.context_token_s,
+        )

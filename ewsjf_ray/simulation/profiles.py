@@ -21,6 +21,7 @@ REFERENCE = Profile(
     context_token_s=5.5e-7,
     kv_tokens=55_000,
     max_model_len=8192,
+    async_scheduling=True,
 )
 """Llama-2-13B on one GPU in round numbers. It never changes, so that benchmarks stay comparable."""
 
@@ -34,6 +35,7 @@ _FITTED = (
         context_token_s=5.661e-7,
         kv_tokens=55_000,
         max_model_len=8192,
+        async_scheduling=True,
     ),
     Profile(
         name="llama2-13b-a100-tp4",
@@ -44,6 +46,7 @@ _FITTED = (
         context_token_s=1.198e-7,
         kv_tokens=315_000,
         max_model_len=8192,
+        async_scheduling=True,
     ),
     Profile(
         name="llama2-70b-a100",
@@ -54,6 +57,7 @@ _FITTED = (
         context_token_s=6.054e-7,
         kv_tokens=445_000,
         max_model_len=8192,
+        async_scheduling=True,
     ),
     Profile(
         name="llama3.1-8b-a100",
@@ -64,6 +68,7 @@ _FITTED = (
         context_token_s=8.845e-8,
         kv_tokens=440_000,
         max_model_len=131_072,
+        async_scheduling=True,
     ),
 )
 PROFILES = {profile.name: profile for profile in (REFERENCE, *_FITTED)}

@@ -1,58 +1,111 @@
 """An operator's alternatives, each on the engine flags that serve it best."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import product
+from statistics import fmean
+from typing import NamedTuple
 
 from ewsjf_ray.learning.timings import Summary
 from ewsjf_ray.simulation.engine import Flags
-from ewsjf_ray.simulation.simulator import Setup, simulate
+from ewsjf_ray.simulation.setup import BalancerName, Setup
+from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.workloads.trace import Trace
+
+
+class Rival(NamedTuple):
+    balancer: BalancerName = "least_loaded"
+    scheduling_policy: str = "fcfs"
+    """vLLM's."""
+    ordering: str | None = None
+    """One of our baselines, which stands behind our gate."""
+
 
 STOCK = "vLLM, stock flags"
 OURS = "EWSJF"
+FCFS = "vLLM FCFS"
+LMETRIC = "LMetric"
+LMETRIC_PRIORITY = "LMetric, priority"
 RIVALS = {
-    "vLLM FCFS": (None, "fcfs"),
-    "vLLM priority": (None, "priority"),
-    "WSPT router": ("wspt", "fcfs"),
-    "HRRN router": ("hrrn", "fcfs"),
+    FCFS: Rival(),
+    "vLLM priority": Rival(scheduling_policy="priority"),
+    LMETRIC: Rival("lmetric"),
+    LMETRIC_PRIORITY: Rival("lmetric", "priority"),
+    "WSPT router": Rival(ordering="wspt"),
+    "HRRN router": Rival(ordering="hrrn"),
 }
-"""For each, the Router's ordering and vLLM's scheduling policy."""
+SESSION_RIVALS = {"sticky": Rival("sticky"), "llm-d session gate": Rival("session_gate")}
 
-STEP_BUDGETS = (512, 1024, 2048, 4096)
-THRESHOLDS = (0, 128, 256, 512, 1024)
+STEP_BUDGETS = (512, 1024, 2048, 4096, 8192)
+THRESHOLDS = (128, 256, 512, 1024, 2048, 0)
+"""In rising order, as 0 is none."""
 WATERMARKS = (0.0, 0.05)
+FIRST_FLAGS = (Flags(2048, None, 0), Flags(2048, None, 512), Flags(8192, None, 1024))
 MIN_THROUGHPUT = 0.98
+
+Runs = list[Summary]
 
 
 def stock(setup: Setup) -> Setup:
     """The same engines as `vllm serve` starts them, behind a least-loaded balancer."""
-    return Setup(setup.profile, setup.engines, Flags(), ordering=None)
+    return rival_on(FCFS, setup, Flags())
 
 
-def variants(rival: str, setup: Setup) -> Iterator[Setup]:
-    ordering, policy = RIVALS[rival]
-    # Behind a gate the cache does not overfill, so a watermark has nothing to do.
-    watermarks = (0.0,) if ordering else WATERMARKS
-    for budget, threshold, watermark in product(STEP_BUDGETS, THRESHOLDS, watermarks):
-        if threshold < budget:
-            flags = Flags(budget, None, threshold, scheduling_policy=policy, watermark=watermark)
-            yield replace(stock(setup), ordering=ordering, flags=flags)
+def rival_on(name: str, setup: Setup, flags: Flags) -> Setup:
+    """What `setup` says of the hardware stays."""
+    rival = (RIVALS | SESSION_RIVALS)[name]
+    flags = replace(
+        setup.flags,
+        max_num_batched_tokens=flags.max_num_batched_tokens,
+        long_prefill_token_threshold=flags.long_prefill_token_threshold,
+        watermark=flags.watermark,
+        scheduling_policy=rival.scheduling_policy,
+    )
+    return Setup(setup.profile, setup.engines, flags, rival.ordering, balancer=rival.balancer)
 
 
 def short_p99(summary: Summary) -> float:
-    """Over all requests, where the trace has no short one."""
-    return summary.short_ttft.p99 or summary.ttft.p99 or 0.0
+    return summary.shorter_half_ttft.p99 or 0.0
 
 
 def at_its_best(
-    rival: str, setup: Setup, trace: Trace, latency: Callable[[Summary], float] = short_p99
-) -> Setup:
-    """The lowest latency among the flags that keep 98% of this rival's best throughput."""
-    runs = [(each, simulate(trace, each).timings.summary()) for each in variants(rival, setup)]
-    floor = MIN_THROUGHPUT * max(summary.requests_per_s for _, summary in runs)
-    kept = (run for run in runs if run[1].requests_per_s >= floor)
-    return min(kept, key=lambda run: latency(run[1]))[0]
+    name: str,
+    setup: Setup,
+    traces: Sequence[Trace],
+    latency: Callable[[Summary], float] = short_p99,
+) -> tuple[Setup, Runs]:
+    """The lowest latency among the flags that keep 98% of this rival's best throughput.
+
+    Every choice runs the whole of `traces`. The search ends where no neighbouring flags do better.
+    """
+    tried: dict[Flags, Runs] = {}
+    untried: Sequence[Flags] = FIRST_FLAGS
+    while untried:
+        for flags in untried:
+            rival = rival_on(name, setup, flags)
+            tried[flags] = [simulate(trace, rival).timings.summary() for trace in traces]
+        rates = {flags: fmean(run.requests_per_s for run in runs) for flags, runs in tried.items()}
+        kept = [flags for flags in tried if rates[flags] >= MIN_THROUGHPUT * max(rates.values())]
+        best = min(kept, key=lambda flags: fmean(map(latency, tried[flags])))
+        neighbours = _neighbours(best, gated=bool(rival.ordering))
+        untried = [flags for flags in dict.fromkeys(neighbours) if flags not in tried]
+    return rival_on(name, setup, best), tried[best]
+
+
+def _neighbours(flags: Flags, *, gated: bool) -> Iterator[Flags]:
+    budget, threshold = flags.max_num_batched_tokens or 0, flags.long_prefill_token_threshold
+    for other in _beside(budget, STEP_BUDGETS):
+        smaller = threshold if threshold < other else other // 2
+        yield replace(flags, max_num_batched_tokens=other, long_prefill_token_threshold=smaller)
+    for other in _beside(threshold, [each for each in THRESHOLDS if each < budget]):
+        yield replace(flags, long_prefill_token_threshold=other)
+    # Behind a gate the cache does not overfill, so a watermark has nothing to do.
+    if not gated:
+        yield from (replace(flags, watermark=watermark) for watermark in WATERMARKS)
+
+
+def _beside(value: int, values: Sequence[int]) -> Sequence[int]:
+    at = values.index(value)
+    return values[max(at - 1, 0) : at + 2]
 
 
 def describe_flags(setup: Setup) -> str:

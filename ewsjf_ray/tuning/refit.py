@@ -3,7 +3,7 @@
 from ewsjf_ray.learning.step_times import StepTimes, fit_step_times, typical_engine
 from ewsjf_ray.scheduling.guard import Guard
 from ewsjf_ray.simulation.engine import Flags
-from ewsjf_ray.simulation.simulator import Setup
+from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.tuning.observation import Observation
 from ewsjf_ray.tuning.replay import Replay
 from ewsjf_ray.workloads.transforms import clip
@@ -21,6 +21,9 @@ def replay_of(seen: Observation) -> Replay:
             max_num_seqs=engine.max_num_seqs,
             long_prefill_token_threshold=engine.long_prefill_token_threshold,
             enable_prefix_caching=engine.prefix_caching,
+            async_scheduling=engine.async_scheduling,
+            host_kv_tokens=engine.host_kv_tokens,
+            max_loras=engine.max_loras,
         ),
         guard=Guard(**seen.settings.scheduler.guard.model_dump()),
         streamed=bool(sample.rows["streamed"].mean() >= 0.5),

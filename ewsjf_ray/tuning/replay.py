@@ -8,7 +8,8 @@ from ewsjf_ray.config import RewardSettings
 from ewsjf_ray.learning.reward import Measures, experience, measure
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.fitting import COEFFICIENTS
-from ewsjf_ray.simulation.simulator import Result, Setup, simulate
+from ewsjf_ray.simulation.setup import Result, Setup
+from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.workloads.trace import Trace
 from ewsjf_ray.workloads.transforms import at_once
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ewsjf_ray.policies.state_dir import Folder
-from ewsjf_ray.simulation.simulator import Setup
+from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.tuning.promotion import Decision
 from ewsjf_ray.tuning.search import Trial
 

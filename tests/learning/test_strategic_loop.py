@@ -17,7 +17,7 @@ from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
 from ewsjf_ray.simulation.capacity import saturation_rate
 from ewsjf_ray.simulation.profiles import REFERENCE
-from ewsjf_ray.simulation.simulator import Setup
+from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.tuning.refit import replay_of
 from ewsjf_ray.workloads.generators import Mix, mixed
 from tests.learning.monitored import FLAGS, observe

@@ -9,6 +9,7 @@ from ewsjf_ray.simulation.profiles import REFERENCE
 
 
 def engine_with(*sequences, kv_tokens=55_000, **flags):
+    flags.setdefault("async_scheduling", False)
     engine = EngineModel(REFERENCE.model_copy(update={"kv_tokens": kv_tokens}), Flags(**flags))
     for sequence in sequences:
         engine.add(sequence)
@@ -77,6 +78,33 @@ def test_a_prefix_is_cached_until_it_is_evicted():
     assert (hit.cached_tokens, miss.cached_tokens) == (256, 0)
 
 
+def test_an_asynchronous_engine_has_planned_the_next_step_before_a_request_comes():
+    steps = []
+    for asynchronous in (False, True):
+        engine = engine_with(Sequence(100, 50), async_scheduling=asynchronous)
+        engine.step()
+        engine.add(late := Sequence(100, 1))
+        steps.append(run(engine)[0][late])
+    assert steps == [1, 2]
+
+
+def test_a_prefix_evicted_from_the_gpu_is_loaded_from_the_host():
+    engine = engine_with(Sequence(400, 1, (1, 2, 3)), kv_tokens=1000, host_kv_tokens=2000)
+    run(engine)
+    engine.add(Sequence(990, 1))
+    run(engine)
+    engine.add(again := Sequence(400, 1, (1, 2, 3)))
+    seconds = engine.step().seconds
+    assert again.cached_tokens == 384
+    assert REFERENCE.load_seconds(384) < seconds < REFERENCE.prefill_cost()(400)
+
+
+def test_a_request_for_an_adapter_without_a_slot_is_passed_over():
+    first, other, same = (Sequence(100, 5, adapter=name) for name in "aba")
+    started, _ = run(engine_with(first, other, same, max_loras=1))
+    assert (started[first], started[same], started[other]) == (1, 1, 6)
+
+
 def test_a_request_that_can_never_fit_is_refused():
     with pytest.raises(ValueError, match="exceeds the KV cache"):
         engine_with(Sequence(900, 200), kv_tokens=1000)
@@ -90,10 +118,12 @@ def test_a_request_that_can_never_fit_is_refused():
     threshold=st.sampled_from([0, 100]),
     policy=st.sampled_from(["fcfs", "priority"]),
     aborted=st.integers(0, 3),
+    asynchronous=st.booleans(),
 )
-def test_everything_ends_and_the_cache_empties(sizes, threshold, policy, aborted):
+def test_everything_ends_and_the_cache_empties(sizes, threshold, policy, aborted, asynchronous):
     sequences = [Sequence(p, o, tuple(range(12 * shared)), p) for p, o, shared in sizes]
     flags = {"long_prefill_token_threshold": threshold, "scheduling_policy": policy}
+    flags["async_scheduling"] = asynchronous
     engine = engine_with(*sequences, kv_tokens=2000, max_num_batched_tokens=512, **flags)
     finished = engine.step().finished
     for sequence in sequences[:aborted]:

@@ -12,7 +12,8 @@ from ewsjf_ray.simulation.capacity import saturation_rate
 from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.simulation.rivals import RIVALS, STOCK, stock
-from ewsjf_ray.simulation.simulator import Setup, simulate
+from ewsjf_ray.simulation.setup import Setup
+from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.workloads.generators import chat, mixed
 from ewsjf_ray.workloads.trace import Trace, TraceRequest
 from tests.scheduling.driving import ORDERINGS

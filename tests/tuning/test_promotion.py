@@ -12,7 +12,7 @@ from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.queues import Span
 from ewsjf_ray.simulation.profiles import REFERENCE
-from ewsjf_ray.simulation.simulator import Setup
+from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.tuning.promotion import Window, decide, nominate
 from ewsjf_ray.tuning.regression import Period, judge
 from ewsjf_ray.tuning.replay import Replay

@@ -3,9 +3,8 @@
 import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
 
-from ewsjf_ray.simulation.engine import EngineModel, Sequence
+from ewsjf_ray.simulation.engine import EngineModel, Sequence, Step
 from ewsjf_ray.simulation.server.calls import Call, Prompt
 
 # Timers fire late, and a step makes up for that. A stall longer than this is not made up.
@@ -36,6 +35,7 @@ class Generation:
 class Runner:
     def __init__(self, model: EngineModel) -> None:
         self.model = model
+        model.lists_tokens = True
         self.prompt_tokens = 0
         self.cached_tokens = 0
         self.generation_tokens = 0
@@ -78,18 +78,18 @@ class Runner:
                 step = self.model.step()
                 step_ends_at = max(step_ends_at, clock() - MAX_CATCH_UP_S) + step.seconds
                 await asyncio.sleep(step_ends_at - clock())
-                self._publish(step.first_tokens, step.finished)
+                self._publish(step)
             self._has_work.clear()
 
-    def _publish(self, first_tokens: list[Sequence], finished: list[Sequence]) -> None:
-        for sequence in first_tokens:
+    def _publish(self, step: Step) -> None:
+        for sequence in step.first_tokens:
             self.prompt_tokens += sequence.prompt_tokens
             self.cached_tokens += sequence.cached_tokens
-        for sequence in finished:
+        for sequence in step.finished:
             sequence.owner[0].unfinished -= 1
-        for sequence in chain(self.model.decoding, finished):
+        for sequence in step.advanced:
             generation, index = sequence.owner
             generation.produced[index] += 1
             generation.advanced.set()
-        self.generation_tokens += len(self.model.decoding) + len(finished)
-        self.finished += len(finished)
+        self.generation_tokens += len(step.advanced)
+        self.finished += len(step.finished)

@@ -1,0 +1,90 @@
+"""The scoreboard's cells: a workload, a number of engines and a load, each on three traces."""
+
+import os
+import sys
+from dataclasses import replace
+from functools import cache
+from itertools import product
+from pathlib import Path
+from typing import NamedTuple
+
+from ewsjf_ray.simulation.capacity import saturation_rate
+from ewsjf_ray.simulation.profiles import PROFILES
+from ewsjf_ray.simulation.setup import Setup
+from ewsjf_ray.vllm_api.flags import scheduling_flags, with_defaults
+from ewsjf_ray.workloads.generators import Mix, mixed
+from ewsjf_ray.workloads.source import load_workload
+from ewsjf_ray.workloads.trace import Trace
+from ewsjf_ray.workloads.transforms import at_rate, clip
+
+SHIPPED_FLAGS = scheduling_flags(with_defaults({}))
+SEEDS = range(3)
+LOADS = (0.7, 0.9, 1.1)
+LONG_MIX = Mix(short=(512, 4096), long=(16_384, 65_536))
+
+
+class Workload(NamedTuple):
+    profile: str
+    requests: dict[int, int]
+    """By the number of engines."""
+    source: Mix | str
+
+
+WORKLOADS = {
+    "mixed": Workload("reference-13b-a100", {1: 1500, 4: 3000}, Mix()),
+    "mixed x16": Workload("llama3.1-8b-a100", {1: 1000, 4: 2000}, LONG_MIX),
+    "Azure": Workload("llama2-13b-a100", {1: 1500, 4: 3000}, "AzureLLMInferenceTrace_conv.csv"),
+    "BurstGPT": Workload("llama2-13b-a100", {1: 1500, 4: 3000}, "BurstGPT_1_first7days.csv"),
+    "ShareGPT": Workload("llama2-70b-a100", {1: 1500, 4: 3000}, "sharegpt_8k_llama2.csv"),
+    "Mooncake": Workload(
+        "llama3.1-8b-a100", {1: 800, 4: 2000}, "mooncake_conversation_trace.jsonl"
+    ),
+    "mixed, TP 4": Workload("llama2-13b-a100-tp4", {1: 3000}, Mix()),
+}
+
+
+class Cell(NamedTuple):
+    workload: str
+    engines: int
+    load: float
+
+    @property
+    def ours(self) -> Setup:
+        return Setup(PROFILES[WORKLOADS[self.workload].profile], self.engines, SHIPPED_FLAGS)
+
+    def traces(self, seeds: range = SEEDS) -> list[Trace]:
+        stretches = (_stretch(self._replace(load=1), seed) for seed in seeds)
+        return [at_rate(trace, self.load * full_rate) for trace, full_rate in stretches]
+
+
+CELLS = [
+    Cell(name, engines, load)
+    for name, workload in WORKLOADS.items()
+    for engines, load in product(workload.requests, LOADS)
+]
+
+
+def public_trace(file_name: str) -> Path:
+    if "EWSJF_TEST_DATA" not in os.environ:
+        sys.exit("Set EWSJF_TEST_DATA to the folder that holds traces/.")
+    return Path(os.environ["EWSJF_TEST_DATA"], "traces", file_name)
+
+
+@cache
+def recorded(file_name: str) -> Trace:
+    return load_workload(str(public_trace(file_name))).trace
+
+
+@cache
+def _stretch(cell: Cell, seed: int) -> tuple[Trace, float]:
+    """The seed of a recorded trace picks one of three stretches that do not overlap."""
+    _, sizes, source = WORKLOADS[cell.workload]
+    requests = sizes[cell.engines]
+    if isinstance(source, Mix):
+        trace = mixed(requests, 1, seed, source)
+    else:
+        whole = recorded(source)
+        start = seed * (len(whole.requests) // len(SEEDS))
+        trace = replace(whole, requests=whole.requests[start : start + requests])
+    trace = clip(trace, cell.ours.profile.max_model_len).trace
+    return trace, saturation_rate(trace, cell.ours, "lmetric")

@@ -1,0 +1,128 @@
+"""A virtual clock, the engines, and the callers that a trace describes."""
+
+from collections.abc import Callable
+from heapq import heappop, heappush
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from ewsjf_ray.learning.timings import Timings
+from ewsjf_ray.scheduling.queues import Span
+from ewsjf_ray.simulation.engine import EngineModel, Sequence, Step
+from ewsjf_ray.simulation.setup import Result, Setup
+from ewsjf_ray.workloads.trace import Trace
+
+
+class Cluster:
+    """A subclass decides how requests, each known by its index, get to the engines."""
+
+    delay = 0.0
+
+    def __init__(self, trace: Trace, setup: Setup) -> None:
+        self.trace = trace
+        self.setup = setup
+        self.now = 0.0
+        self.engines = [
+            EngineModel(setup.profile, setup.flags, trace.block_tokens)
+            for _ in range(setup.engines)
+        ]
+        self.lengths: list[int] = []
+        self.spans: list[Span] = []
+        self._stepping: set[EngineModel] = set()
+        self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
+        self._serials = count()
+        self._arrived_at, self._first_token_at, self._finished_at, self._cached_tokens = np.full(
+            (4, len(trace.requests)), np.nan
+        )
+        self._unfinished = [row.sequences for row in trace.requests]
+        self._awaited = [len(row.after) for row in trace.requests]
+        self._followers: dict[int, list[int]] = {}
+        for index, row in enumerate(trace.requests):
+            for earlier in row.after:
+                self._followers.setdefault(earlier, []).append(index)
+
+    def arrive(self, index: int) -> None:
+        raise NotImplementedError
+
+    def hear(self, engine: EngineModel, started: list[int], finished: list[int]) -> None:
+        """Of the requests that have just given their first token, and their last."""
+        raise NotImplementedError
+
+    def run(self) -> Result:
+        stop_at = self.trace.stop_at
+        for index, row in enumerate(self.trace.requests):
+            if not row.after and row.arrived_at < stop_at:
+                self._run_until(row.arrived_at)
+                self.now = row.arrived_at
+                self._arrive(index)
+        self._run_until(stop_at)
+        return self._result()
+
+    def at(self, time: float, action: Callable[..., None], *args: Any) -> None:
+        heappush(self._events, (time, next(self._serials), action, args))
+
+    def send(self, engine: EngineModel, index: int, priority: int = 0) -> None:
+        row = self.trace.requests[index]
+        prompt_tokens = max(row.prompt_tokens, 1)
+        for _ in range(row.sequences):
+            engine.add(Sequence(prompt_tokens, row.output_tokens, row.blocks, priority, index))
+        if engine not in self._stepping:
+            self._stepping.add(engine)
+            self.at(self.now, self._step, engine)
+
+    def _run_until(self, time: float) -> None:
+        events = self._events
+        while events and events[0][0] <= time:
+            self.now, _, action, args = heappop(events)
+            action(*args)
+
+    def _arrive(self, index: int) -> None:
+        self._arrived_at[index] = self.now
+        self.arrive(index)
+
+    def _step(self, engine: EngineModel) -> None:
+        if not engine.busy:
+            self._stepping.remove(engine)
+            return
+        step = engine.step()
+        ends_at = self.now + step.seconds
+        self.at(ends_at, self._step, engine)
+        if step.first_tokens or step.finished:
+            self.at(ends_at + self.delay, self._hear, engine, step)
+
+    def _hear(self, engine: EngineModel, step: Step) -> None:
+        started, finished = [], []
+        for sequence in step.first_tokens:
+            if not self._first_token_at[index := sequence.owner] <= self.now:
+                self._first_token_at[index] = self.now
+                self._cached_tokens[index] = sequence.cached_tokens
+                started.append(index)
+        for sequence in step.finished:
+            self._unfinished[index := sequence.owner] -= 1
+            if not self._unfinished[index]:
+                self._finished_at[index] = self.now
+                finished.append(index)
+                self._release_followers(index)
+        self.hear(engine, started, finished)
+
+    def _release_followers(self, index: int) -> None:
+        for follower in self._followers.get(index, ()):
+            self._awaited[follower] -= 1
+            if not self._awaited[follower]:
+                self.at(self.now + self.trace.requests[follower].pause_s, self._arrive, follower)
+
+    def _result(self) -> Result:
+        rows = self.trace.requests
+        kept = np.isfinite(self._arrived_at) & ~(self._finished_at < self.trace.warm_up_s)
+        timings = Timings(
+            prompt_tokens=np.array([row.prompt_tokens for row in rows], np.int64)[kept],
+            output_tokens=np.array([max(row.output_tokens, 1) for row in rows], np.int64)[kept],
+            arrived_at=self._arrived_at[kept],
+            first_token_at=np.fmin(self._first_token_at[kept], self.trace.stop_at),
+            finished_at=self._finished_at[kept],
+        )
+        cached = self._cached_tokens[kept]
+        prompt_tokens = timings.prompt_tokens[np.isfinite(cached)].sum()
+        cached_share = float(np.nansum(cached) / max(prompt_tokens, 1))
+        return Result(timings, self.lengths, self.spans, cached_share)

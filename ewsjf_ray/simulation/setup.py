@@ -1,0 +1,44 @@
+"""What a simulated run is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from ewsjf_ray.learning.timings import Timings
+from ewsjf_ray.scheduling.guard import Guard
+from ewsjf_ray.scheduling.policy import Partitioning, Policy
+from ewsjf_ray.scheduling.queues import Span
+from ewsjf_ray.simulation.engine import Flags
+from ewsjf_ray.simulation.profile import Profile
+
+BalancerName = Literal["least_loaded", "lmetric", "sticky", "session_gate"]
+
+
+@dataclass(frozen=True, slots=True)
+class Setup:
+    profile: Profile
+    engines: int = 4
+    flags: Flags = field(default_factory=Flags)
+    ordering: str | None = "ewsjf"
+    """None puts `balancer` in the place of our scheduler."""
+    policy: Policy = field(default_factory=Policy)
+    guard: Guard | None = field(default_factory=Guard)
+    partition: Callable[[ArrayLike, Partitioning], list[Span]] | None = None
+    """In the place of Refine-and-Prune."""
+    relay_delay_s: float = 0.002
+    """Each way between the Router and an engine. A balancer does not pay it."""
+    streamed: bool = True
+    balancer: BalancerName = "least_loaded"
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    timings: Timings
+    """Row for row with the trace, unless that has a warm-up or an end."""
+    lengths: list[int]
+    """What the scheduler ordered by: each prompt's uncached tokens. Empty for a balancer."""
+    spans: list[Span]
+    cached_share: float
+    """The part of all prompt tokens that the engines found cached."""
