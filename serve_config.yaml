@@ -35,7 +35,7 @@ applications:
         replicas: auto # GPUs / tensor-parallel size
         vllm_args: # any `vllm serve` flag
           # A long prompt takes only part of each step, so that short ones can join it.
-          max-num-batched-tokens: 2048
+          max-num-batched-tokens: 4096
           long-prefill-token-threshold: 512
           # tensor-parallel-size: 4   # one engine over four GPUs, as in the paper
         # autoscaling: {min_replicas: 1, max_replicas: 4}

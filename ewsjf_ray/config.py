@@ -15,8 +15,8 @@ from pydantic import (
     model_validator,
 )
 
+from ewsjf_ray.scheduling.backlog.ordering import OrderingName
 from ewsjf_ray.scheduling.guard import Guard
-from ewsjf_ray.scheduling.ordering import OrderingName
 from ewsjf_ray.scheduling.policy import Policy, Strict
 from ewsjf_ray.scheduling.request import DEFAULT_TENANT
 
@@ -86,8 +86,9 @@ class EngineSettings(Strict):
 
 
 class GuardSettings(Strict):
-    overdue_after: Seconds = Guard().overdue_after
+    overdue_after: Seconds | None = Guard().overdue_after
     share: Annotated[float, Field(gt=0, lt=1)] = Guard().share
+    rotation_share: Annotated[float, Field(gt=0, le=1)] = Guard().rotation_share
 
 
 class SchedulerSettings(Strict):

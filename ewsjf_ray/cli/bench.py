@@ -11,14 +11,20 @@ from ewsjf_ray.cli.errors import FAILED, clear_errors, tell
 from ewsjf_ray.cli.options import (
     DEFAULT_URL,
     ContextOption,
+    DurationOption,
     JsonOption,
     ModelOption,
+    PauseCapOption,
+    PauseScaleOption,
     PromptsOption,
     RateOption,
     RequestsOption,
     SeedOption,
+    SizeScaleOption,
     UrlOption,
+    UsersOption,
     WorkloadArgument,
+    users_from,
 )
 from ewsjf_ray.cli.progress import progress_bar
 from ewsjf_ray.loadgen.prompts import PromptForm
@@ -46,10 +52,16 @@ def bench(
     timeout: Annotated[
         int, typer.Option(min=1, help="Seconds of silence after which a request has failed.")
     ] = 900,
+    users: UsersOption = None,
+    duration: DurationOption = None,
+    pause_cap: PauseCapOption = None,
+    pause_scale: PauseScaleOption = None,
+    size_scale: SizeScaleOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Replay a workload, open loop, against any OpenAI-compatible server.
+    """Replay a workload against any OpenAI-compatible server.
 
+    A trace is sent on time, whatever the replies do. A session waits for each reply.
     The API key comes from EWSJF_API_KEY. Ctrl-C reports on what has been sent.
     """
     from dataclasses import replace
@@ -61,21 +73,27 @@ def bench(
     from ewsjf_ray.workloads.source import load_workload
     from ewsjf_ray.workloads.transforms import clip
 
-    trace, notes = load_workload(workload, requests, rate, seed)
+    sessions = users_from(users, duration, pause_cap, pause_scale, size_scale)
+    trace, notes = load_workload(workload, requests, rate, seed, users=sessions)
     server = replace(asyncio.run(discover(url, model, max_model_len)), silence_timeout_s=timeout)
-    if server.context:
-        clipped = clip(trace, server.context - prompts.added_tokens)
+    context = server.context and server.context - prompts.added_tokens
+    if context and trace.measured_s and clip(trace, context).notes:
+        # A session is not clipped to the context: it ends there.
+        trace, notes = load_workload(workload, requests, rate, seed, context, sessions)
+    if context:
+        clipped = clip(trace, context)
         trace, notes = clipped.trace, notes + clipped.notes
     else:
         notes.append("The server states no context length. To clip to one, give --max-model-len.")
-    if (seconds := trace.requests[-1].arrived_at) > LONG_REPLAY_S:
-        notes.append(f"Sending will take {seconds / 60:,.0f} minutes; see --requests and --rate.")
+    if (seconds := trace.measured_s or trace.requests[-1].arrived_at) > LONG_REPLAY_S:
+        options = "--duration" if trace.measured_s else "--requests and --rate"
+        notes.append(f"Sending will take {seconds / 60:,.0f} minutes; see {options}.")
     tell(notes)
 
     run = Replay(trace, server, Options(prompts, priority, ignore_eos))
     interrupted = False
     with progress_bar() as bar:
-        task = bar.add_task("requests", total=len(trace.requests))
+        task = bar.add_task("requests", total=None if trace.measured_s else len(trace.requests))
         failed = 0
 
         def advance(call: Call) -> None:

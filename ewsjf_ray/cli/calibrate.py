@@ -31,6 +31,9 @@ def calibrate(
     kv_tokens: Annotated[
         int | None, typer.Option(min=512, help="The KV cache. Default: from the server's metrics.")
     ] = None,
+    async_scheduling: Annotated[
+        bool, typer.Option(help="vLLM's default on GPUs. Its CPU build has none.")
+    ] = True,
     prompts: PromptsOption = PromptForm.TOKENS,
     rounds: Annotated[int, typer.Option(min=1, help="How often each probe is timed.")] = 3,
 ) -> None:
@@ -48,6 +51,7 @@ def calibrate(
     limits, notes = asyncio.run(
         find_limits(server, options, kv_tokens, max_num_batched_tokens, max_num_seqs)
     )
+    limits = limits.model_copy(update={"async_scheduling": async_scheduling})
     tell(notes)
     with progress_bar() as bar:
         task = bar.add_task("probes", total=rounds * len(calibration.PROBES))

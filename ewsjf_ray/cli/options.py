@@ -1,15 +1,21 @@
 """The options that several commands share."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ewsjf_ray.loadgen.prompts import PromptForm
 
+if TYPE_CHECKING:
+    from ewsjf_ray.workloads.sessions import Users
+
 DEFAULT_URL = "http://127.0.0.1:8000"
 
 WorkloadArgument = Annotated[
-    str, typer.Argument(help="mixed, shifting, chat, or a trace file (CSV or JSON Lines).")
+    str,
+    typer.Argument(
+        help="mixed, shifting, chat, agents, a trace file, or a folder or archive of sessions."
+    ),
 ]
 RequestsOption = Annotated[
     int | None,
@@ -30,3 +36,43 @@ ContextOption = Annotated[
 PromptsOption = Annotated[
     PromptForm, typer.Option(help="Token ids are exact. text and chat send a word for each token.")
 ]
+
+_SESSIONS = "Sessions"
+UsersOption = Annotated[
+    int | None,
+    typer.Option(min=1, help="How many run sessions. Default: 8.", rich_help_panel=_SESSIONS),
+]
+DurationOption = Annotated[
+    float | None,
+    typer.Option(
+        help="Seconds to measure, after a warm-up of a sixth of it. Default: 3,600.",
+        rich_help_panel=_SESSIONS,
+    ),
+]
+PauseCapOption = Annotated[
+    float | None,
+    typer.Option(help="The longest pause, in seconds. Default: 60.", rich_help_panel=_SESSIONS),
+]
+PauseScaleOption = Annotated[
+    float | None, typer.Option(help="Multiplies the capped pauses.", rich_help_panel=_SESSIONS)
+]
+SizeScaleOption = Annotated[
+    float | None, typer.Option(help="Multiplies prompts and replies.", rich_help_panel=_SESSIONS)
+]
+
+
+def users_from(
+    count: int | None,
+    duration: float | None,
+    pause_cap: float | None,
+    pause_scale: float | None,
+    size_scale: float | None,
+) -> "Users | None":
+    """None if no option of sessions was given."""
+    from dataclasses import fields
+
+    from ewsjf_ray.workloads.sessions import Users
+
+    values = zip(fields(Users), (count, duration, pause_cap, pause_scale, size_scale), strict=True)
+    given: dict[str, Any] = {field.name: value for field, value in values if value is not None}
+    return Users(**given) if given else None

@@ -11,8 +11,8 @@ from rich.table import Column, Table
 
 from ewsjf_ray.cli.errors import clear_errors, tell
 from ewsjf_ray.cli.options import JsonOption, RequestsOption, WorkloadArgument
+from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.policy import Partitioning
-from ewsjf_ray.scheduling.queues import Span
 
 if TYPE_CHECKING:
     from ewsjf_ray.learning.adjust import Lengths

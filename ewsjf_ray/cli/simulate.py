@@ -10,22 +10,33 @@ from rich.console import Console
 from ewsjf_ray.cli.documents import read_policy
 from ewsjf_ray.cli.errors import clear_errors, plain, tell
 from ewsjf_ray.cli.options import (
+    DurationOption,
     JsonOption,
+    PauseCapOption,
+    PauseScaleOption,
     RateOption,
     RequestsOption,
     SeedOption,
+    SizeScaleOption,
+    UsersOption,
     WorkloadArgument,
+    users_from,
 )
 from ewsjf_ray.cli.progress import progress_bar
 from ewsjf_ray.config import EngineSettings
-from ewsjf_ray.scheduling.ordering import OrderingName
+from ewsjf_ray.scheduling.backlog.ordering import OrderingName
 from ewsjf_ray.scheduling.policy import Policy
 
 if TYPE_CHECKING:
+    from ewsjf_ray.simulation.engine import Flags
+    from ewsjf_ray.simulation.profile import Profile
     from ewsjf_ray.simulation.setup import Setup
     from ewsjf_ray.workloads.trace import Trace
 
 FORMAT_VERSION = 1
+PROFILE = EngineSettings().profile
+SESSION_PROFILE = "llama3.1-8b-a100"
+"""The built-in one whose context holds them."""
 CAVEAT = (
     "Flags are the step budget / long-prefill threshold / KV watermark. The built-in profiles "
     "rest on timings that predate current vLLM and mix no prefill with decode: `ewsjf calibrate` "
@@ -44,16 +55,23 @@ def simulate(
     ] = None,
     seed: SeedOption = 0,
     profile: Annotated[
-        str, typer.Option(help="A built-in profile, or a file from `ewsjf calibrate`.")
-    ] = EngineSettings().profile,
+        str | None,
+        typer.Option(
+            help="A built-in one, or a file from `ewsjf calibrate`. "
+            f"Default: {PROFILE}, and for sessions {SESSION_PROFILE}."
+        ),
+    ] = None,
     engines: Annotated[int, typer.Option(min=1, max=1024)] = 4,
     scheduler: OrderingName = "ewsjf",
     policy: Annotated[Path | None, typer.Option(help="A file from `ewsjf policy show`.")] = None,
     max_num_batched_tokens: Annotated[
-        int | None, typer.Option(min=1, help="Default: the profile's.")
+        int | None, typer.Option(min=1, help="Default: the shipped flag, or a profile file's own.")
     ] = None,
     long_prefill_token_threshold: Annotated[
-        int | None, typer.Option(min=0, help="Default: a quarter of the step budget.")
+        int | None,
+        typer.Option(
+            min=0, help="Default: the shipped flag, or a quarter of any other step budget."
+        ),
     ] = None,
     compare: Annotated[
         bool, typer.Option("--compare", help="Also run each alternative, on its best flags.")
@@ -61,6 +79,11 @@ def simulate(
     plot: Annotated[
         Path | None, typer.Option(help="A .png, .svg or .pdf. With --compare: compare.png.")
     ] = None,
+    users: UsersOption = None,
+    duration: DurationOption = None,
+    pause_cap: PauseCapOption = None,
+    pause_scale: PauseScaleOption = None,
+    size_scale: SizeScaleOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Run a workload through the production scheduler, against a step model of vLLM."""
@@ -69,20 +92,20 @@ def simulate(
     from ewsjf_ray.loadgen import comparison
     from ewsjf_ray.simulation import rivals, simulator
     from ewsjf_ray.simulation.capacity import saturation_rate
-    from ewsjf_ray.simulation.engine import Flags
     from ewsjf_ray.simulation.profiles import load_profile
     from ewsjf_ray.simulation.setup import Setup
-    from ewsjf_ray.workloads.source import load_workload
+    from ewsjf_ray.workloads.source import is_sessions, load_workload
 
     if load and rate:
         raise ValueError("give --rate or --load, not both")
-    model = load_profile(profile)
-    budget = max_num_batched_tokens or model.max_num_batched_tokens
-    threshold = long_prefill_token_threshold
-    flags = Flags(budget, None, budget // 4 if threshold is None else threshold)
+    if (closed_loop := is_sessions(workload)) and load:
+        raise ValueError("--users sets the load of sessions, and --load that of other workloads")
+    model = load_profile(profile or (SESSION_PROFILE if closed_loop else PROFILE))
+    flags = _flags(model, max_num_batched_tokens, long_prefill_token_threshold)
     ours = Setup(model, engines, flags, scheduler, read_policy(policy) if policy else Policy())
     context = min(model.max_model_len, model.kv_tokens)
-    trace, notes = load_workload(workload, requests, rate, seed, context)
+    sessions = users_from(users, duration, pause_cap, pause_scale, size_scale)
+    trace, notes = load_workload(workload, requests, rate, seed, context, sessions)
     if load:
         rate = load * saturation_rate(trace, ours)
         trace, notes = load_workload(workload, requests, rate, seed, context)
@@ -102,16 +125,34 @@ def simulate(
         print(json.dumps({**head, "results": results, "notes": notes}, indent=2))
     else:
         described = {name: rivals.describe_flags(setup) for name, setup in setups.items()}
-        caption = plain(f"\n{title}. {CAVEAT}", "dim")
-        Console().print(comparison.table(summaries, described), caption)
+        columns = comparison.SESSIONS if closed_loop else comparison.OPEN_LOOP
+        note = "" if closed_loop else " Short is the shorter half of the prompts."
+        caption = plain(f"\n{title}.{note} {CAVEAT}", "dim")
+        Console().print(comparison.table(summaries, described, columns), caption)
     if plot := plot or (Path("compare.png") if compare and not as_json else None):
         comparison.plot(runs, title, plot.expanduser())
         tell([f"Wrote {plot}."])
 
 
+def _flags(profile: "Profile", budget: int | None, threshold: int | None) -> "Flags":
+    """A profile from a file is of the user's own server, whose step budget it holds."""
+    from dataclasses import replace
+
+    from ewsjf_ray.simulation.engine import Flags
+    from ewsjf_ray.simulation.profiles import PROFILES
+    from ewsjf_ray.vllm_api.flags import scheduling_flags, with_defaults
+
+    flags = scheduling_flags(with_defaults({}))
+    if profile not in PROFILES.values():
+        budget = budget or profile.max_num_batched_tokens
+    if budget and budget != flags.max_num_batched_tokens:
+        flags = Flags(budget, None, budget // 4)
+    return flags if threshold is None else replace(flags, long_prefill_token_threshold=threshold)
+
+
 def _alternatives(trace: "Trace", ours: "Setup") -> dict[str, "Setup"]:
-    from ewsjf_ray.simulation.rivals import RIVALS, STOCK, at_its_best, stock
+    from ewsjf_ray.simulation.rivals import STOCK, at_its_best, rivals_for, stock
 
     with progress_bar() as bar:
-        names = bar.track(RIVALS, description="choosing each rival's flags")
+        names = bar.track(rivals_for(trace), description="choosing each rival's flags")
         return {STOCK: stock(ours)} | {name: at_its_best(name, ours, [trace])[0] for name in names}

@@ -94,6 +94,19 @@ def _engines(engines: list[dict[str, Any]]) -> Table:
     )
 
 
+def _cache(cache: dict[str, Any]) -> str:
+    kept = "no context is held warm"
+    if cache["horizon_s"]:
+        kept = (
+            f"{cache['warm_contexts']:,} contexts warm for {_seconds(cache['horizon_s'])}, "
+            f"{cache['waiting_contexts']:,} waiting, {cache['rotations']:,} rotated in"
+        )
+    if cache["real_hit_share"] is None:
+        return f"Cache: {kept}"
+    hits = f"{cache['real_hit_share']:.0%} hits, {cache['expected_hit_share']:.0%} expected"
+    return f"Cache: {kept}; {hits}"
+
+
 def _sections(state: dict[str, Any]) -> Iterator[RenderableType]:
     tuning, recent = state["tuning"], state["recent"]
     pinned = ", pinned" if tuning["pinned"] else ""
@@ -109,6 +122,8 @@ def _sections(state: dict[str, Any]) -> Iterator[RenderableType]:
     if state["queues"]:
         yield _queues(state["queues"], recent["lengths"])
     yield _engines(state["engines"]) if state["engines"] else plain("No engine is ready.", "red")
+    if cache := state.get("cache"):
+        yield plain(_cache(cache))
     yield _table(
         ["Policy", "Since", "Source", "Note"],
         (

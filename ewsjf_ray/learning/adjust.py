@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ewsjf_ray.scheduling.queues import Span
+from ewsjf_ray.scheduling.backlog.queues import Span
 
 MAX_STEP = 0.1
 """How far one adjustment moves a bound or a mean, as a part of its value."""

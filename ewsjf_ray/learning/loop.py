@@ -8,8 +8,8 @@ from ewsjf_ray.config import LearningSettings
 from ewsjf_ray.learning.adjust import Lengths, adjust, strays
 from ewsjf_ray.learning.monitor import Monitor
 from ewsjf_ray.learning.step_times import StepTimes, fit_step_times, typical_engine
+from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.policy import Partitioning
-from ewsjf_ray.scheduling.queues import Span
 from ewsjf_ray.scheduling.scheduler import Scheduler
 
 logger = logging.getLogger("ray.serve")
@@ -33,7 +33,7 @@ class StrategicLoop:
         self._prior = prior
         scheduler.cost = prior.prefill_cost()
         self._offload = offload
-        self._rules = scheduler.policy.partitioning
+        self._rules = scheduler.in_force.partitioning
         self._partitioned = self._adjusted = 0
         """How many requests had arrived by then."""
         self._partitioned_at = self._adjusted_at = 0.0
@@ -79,7 +79,7 @@ class StrategicLoop:
             return False
         return (
             4 * self._partitioned <= min(arrivals, settings.history)
-            or self._rules != self._scheduler.policy.partitioning
+            or self._rules != self._scheduler.in_force.partitioning
             or (
                 arrivals > self._partitioned
                 and now >= self._partitioned_at + settings.repartition_every
@@ -92,7 +92,7 @@ class StrategicLoop:
         return rows["length"][rows["arrived_at"] >= now - self._rules.empty_seconds]
 
     async def _partition(self, clock: Callable[[], float]) -> bool:
-        self._rules = self._scheduler.policy.partitioning
+        self._rules = self._scheduler.in_force.partitioning
         self._partitioned, self._partitioned_at = self._monitor.arrivals, clock()
         lengths = self._monitor.latest(self._partitioned - self._shifted_from)["length"].copy()
         spans = await self._offload(_refine_and_prune, lengths, self._rules)

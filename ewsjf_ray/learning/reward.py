@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from ewsjf_ray.config import RewardSettings
 from ewsjf_ray.learning.adjust import Lengths, nearest_queue
 from ewsjf_ray.learning.timings import SHORT_TOKENS, Timings
+from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.cost import PrefillCost
-from ewsjf_ray.scheduling.queues import Span
 
 SHORT_SLOWDOWN, LONG_SLOWDOWN = 10, 30
 """A class's penalty is 1/2 at this many times an idle engine's TTFT. For the mixed workload on

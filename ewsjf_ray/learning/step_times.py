@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from scipy.optimize import nnls
 
 from ewsjf_ray.learning.sample import Rows
+from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.cost import PrefillCost
-from ewsjf_ray.scheduling.leases import Capacity
 
 MIN_MEASUREMENTS = 4
 FULLY_TRUSTED_STEPS = 64

@@ -1,6 +1,7 @@
 """What happened to a set of requests, as seen by the monitor, the simulator or the load client."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,7 +34,7 @@ class Summary:
     requests: int
     completed: int
     seconds: float
-    """From the first arrival to the last token."""
+    """From the first arrival to the last token, or a closed loop's measured time."""
     requests_per_s: float
     output_tokens_per_s: float
     ttft: Latency
@@ -43,6 +44,8 @@ class Summary:
     shorter_half_ttft: Latency
     """Of prompts up to the median length, whatever that is."""
     longer_half_ttft: Latency
+    cached_share: float | None
+    """Of the prompt tokens, where the engines tell."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +57,9 @@ class Timings:
     arrived_at: NDArray[np.float64]
     first_token_at: NDArray[np.float64]
     finished_at: NDArray[np.float64]
+    seconds: float | None = None
+    """How long a closed loop was measured for."""
+    cached_share: float | None = None
 
     @property
     def ttft(self) -> NDArray[np.float64]:
@@ -64,10 +70,18 @@ class Timings:
         prompts = self.prompt_tokens
         return prompts <= (np.median(prompts) if len(prompts) else 0)
 
+    def only(self, kept: NDArray[np.bool_]) -> "Timings":
+        values = ((field.name, getattr(self, field.name)) for field in fields(self))
+        columns: dict[str, Any] = {
+            name: value[kept] for name, value in values if isinstance(value, np.ndarray)
+        }
+        return replace(self, **columns)
+
     def summary(self, short_tokens: int = SHORT_TOKENS) -> Summary:
         done = np.isfinite(self.finished_at)
         completed = int(done.sum())
         seconds = float(self.finished_at[done].max() - self.arrived_at.min()) if completed else 0.0
+        seconds = self.seconds or seconds
         short = self.prompt_tokens <= short_tokens
         decoded = self.output_tokens > 1
         decode_seconds = (self.finished_at - self.first_token_at)[decoded]
@@ -83,4 +97,11 @@ class Timings:
             time_per_token=Latency.of(decode_seconds / (self.output_tokens[decoded] - 1)),
             shorter_half_ttft=Latency.of(self.ttft[self.shorter_half]),
             longer_half_ttft=Latency.of(self.ttft[~self.shorter_half]),
+            cached_share=self.cached_share,
         )
+
+
+def cached_share(prompt_tokens: NDArray[np.int64], cached: NDArray[np.float64]) -> float | None:
+    """`cached` is NaN where it is not known."""
+    known = prompt_tokens[np.isfinite(cached)].sum()
+    return float(np.nansum(cached) / known) if known else None

@@ -4,6 +4,7 @@ Each probe is a batch of equal requests sent at once. The engine model says how 
 kind such a batch takes, the server says how long, and least squares prices each kind.
 """
 
+import asyncio
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ class Probe(NamedTuple):
     output_tokens: int
 
 
+SETTLE_S = 0.1
 WARM_UP = Probe(4, 512, 8)
 TINY = Probe(1, 1, 16)
 """Its first token takes one step, as each later one does, plus the delay of network and API."""
@@ -74,6 +76,8 @@ def _shrunk(probe: Probe, limits: Profile) -> Probe:
 async def _time(server: Server, probe: Probe, options: Options) -> tuple[float, float]:
     """Seconds until every request has a first token, and from then to the end."""
     request = TraceRequest(0.0, probe.prompt_tokens, probe.output_tokens)
+    # An asynchronous engine runs one more step after a reply's last token.
+    await asyncio.sleep(SETTLE_S)
     run = await replay(Trace([request] * probe.requests), server, options)
     for call in run.calls:
         call.raise_on_failure()
@@ -90,11 +94,15 @@ def _work(probe: Probe, limits: Profile) -> np.ndarray:
     for column, priced in enumerate(COEFFICIENTS):
         unit = limits.model_copy(update={name: float(name == priced) for name in COEFFICIENTS})
         engine = EngineModel(unit, Flags())
-        for _ in range(probe.requests):
-            engine.add(Sequence(probe.prompt_tokens, probe.output_tokens))
-        prefilled = 0
-        while engine.busy:
+        first, *others = (Sequence(*probe[1:]) for _ in range(probe.requests))
+        engine.add(first)
+        prefilled = finished = 0
+        while finished < probe.requests:
             step = engine.step()
+            # An idle engine starts on the first before the others have reached it.
+            while others:
+                engine.add(others.pop())
             work[int(prefilled == probe.requests), column] += step.seconds
             prefilled += len(step.first_tokens)
+            finished += len(step.finished)
     return work

@@ -18,6 +18,9 @@ class Failure(NamedTuple):
     message: str = ""
 
 
+INTERRUPTED = Failure("interrupted")
+
+
 @dataclass(slots=True)
 class Call:
     """Times are from `time.perf_counter`."""
@@ -37,6 +40,13 @@ class Call:
         value = self.usage.get(name)
         return value if isinstance(value, int) and 0 <= value < 2**32 else default
 
+    @property
+    def cached_tokens(self) -> float:
+        """vLLM tells them under `--enable-prompt-tokens-details`."""
+        details = self.usage.get("prompt_tokens_details")
+        value = details.get("cached_tokens") if isinstance(details, dict) else None
+        return value if isinstance(value, int) and 0 <= value < 2**32 else nan
+
     def raise_on_failure(self) -> None:
         if self.failure:
             raise ConnectionError(f"a request failed: {self.failure.kind}: {self.failure.message}")
@@ -46,7 +56,7 @@ class Call:
     ) -> None:
         """Ends with `finished_at` or `failure` set. It never retries."""
         self.sent_at = time.perf_counter()
-        self.failure = Failure("interrupted")
+        self.failure = INTERRUPTED
         try:
             async with session.post(server.url + route, data=body, allow_redirects=False) as reply:
                 self.failure = await self._read(reply, server)

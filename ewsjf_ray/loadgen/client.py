@@ -1,4 +1,5 @@
-"""The load client. It is open loop: a request leaves on time, however many are outstanding."""
+"""The load client. A request leaves on time, however many are outstanding, unless the trace makes
+it wait for other replies."""
 
 import asyncio
 import resource
@@ -10,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import orjson
 
-from ewsjf_ray.learning.timings import Timings
-from ewsjf_ray.loadgen.call import Call
+from ewsjf_ray.learning.timings import Timings, cached_share
+from ewsjf_ray.loadgen.call import INTERRUPTED, Call
 from ewsjf_ray.loadgen.prompts import PromptForm, Prompts
 from ewsjf_ray.loadgen.server import Server
-from ewsjf_ray.workloads.trace import Trace
+from ewsjf_ray.workloads.trace import Followers, Trace, TraceRequest
 
 CATCH_UP_S = 0.01
 """How long sending may keep the streams from being read."""
@@ -36,31 +37,55 @@ class Replay:
         self.server = server
         self.options = options or Options()
         self.calls: list[Call] = []
-        """One for each request that has been sent, in the trace's order."""
+        self.sent: list[TraceRequest] = []
+        """One of each for every request that has been sent, in that order."""
         self._prompts = Prompts(self.options.form, trace.block_tokens)
+        self._origin = 0.0
 
     async def run(self, on_end: Callable[[Call], None] = lambda call: None) -> None:
         allow_many_sockets()
-        requests = self.trace.requests
+        try:
+            async with asyncio.timeout(self.trace.stop_at if self.trace.measured_s else None):
+                await self._send_all(on_end)
+        except TimeoutError:
+            for call in self.calls:
+                if call.failure == INTERRUPTED:
+                    call.failure = None
 
-        async def send(call: Call, body: bytes) -> None:
+    async def _send_all(self, on_end: Callable[[Call], None]) -> None:
+        requests, followers = self.trace.requests, Followers(self.trace)
+
+        async def send(index: int, call: Call, body: bytes) -> None:
             self.calls.append(call)
+            self.sent.append(requests[index])
             await call.send(session, self.server, self.options.form.route, body)
             on_end(call)
+            for follower in followers.freed_by(index):
+                tasks.create_task(follow(follower))
+
+        async def follow(index: int) -> None:
+            call = Call(time.perf_counter() + requests[index].pause_s)
+            body = self.body(index)
+            await asyncio.sleep(call.due_at - time.perf_counter())
+            # With no pause, the time to write the body is the client's, and not a delay.
+            call.due_at = max(call.due_at, time.perf_counter())
+            await send(index, call, body)
 
         async with self.server.session() as session, asyncio.TaskGroup() as tasks:
-            origin, woke_at = None, time.perf_counter()
+            woke_at = self._origin = time.perf_counter()
             for index, request in enumerate(requests):
+                if request.after:
+                    continue
                 body = self.body(index)
-                if origin is None:
-                    origin = time.perf_counter() - request.arrived_at
-                call = Call(origin + request.arrived_at)
+                if not index and not self.trace.measured_s:
+                    self._origin = time.perf_counter() - request.arrived_at
+                call = Call(self._origin + request.arrived_at)
                 # Overdue requests leave together, as one a turn never catches up on a busy loop.
                 now = time.perf_counter()
                 if now < call.due_at or now > woke_at + CATCH_UP_S:
                     await asyncio.sleep(call.due_at - now)
                     woke_at = time.perf_counter()
-                tasks.create_task(send(call, body))
+                tasks.create_task(send(index, call, body))
 
     def body(self, index: int) -> bytes:
         request = self.trace.requests[index]
@@ -80,18 +105,23 @@ class Replay:
 
     def timings(self) -> Timings:
         """A request arrives when it was due, so a slow client cannot flatter the server."""
-        calls = self.calls
+        warm_at = self._origin + self.trace.warm_up_s
+        pairs = zip(self.calls, self.sent, strict=True)
+        kept = [(call, sent) for call, sent in pairs if not call.finished_at < warm_at]
+        calls = [call for call, _ in kept]
         times = np.array([(c.due_at, c.first_token_at, c.finished_at) for c in calls], np.float64)
         arrived_at, first_token_at, finished_at = times.reshape(-1, 3).T
-        prompts = [request.prompt_tokens for request in self.trace.requests[: len(calls)]]
-        outputs = [call.counted("completion_tokens", call.chunks) for call in calls]
-        return Timings(
-            np.array(prompts, np.int64),
-            np.array(outputs, np.int64),
-            arrived_at,
-            first_token_at,
-            finished_at,
-        )
+        seconds = None
+        if self.trace.measured_s:
+            # What still waits at the end has waited at least until then.
+            ended_at = min(self._origin + self.trace.stop_at, time.perf_counter())
+            waiting = np.array([call.failure in (None, INTERRUPTED) for call in calls], np.bool_)
+            first_token_at = np.where(waiting, np.fmin(first_token_at, ended_at), first_token_at)
+            seconds = max(ended_at - warm_at, 0)
+        prompts = np.array([sent.prompt_tokens for _, sent in kept], np.int64)
+        outputs = np.array([c.counted("completion_tokens", c.chunks) for c in calls], np.int64)
+        cached = cached_share(prompts, np.array([c.cached_tokens for c in calls], np.float64))
+        return Timings(prompts, outputs, arrived_at, first_token_at, finished_at, seconds, cached)
 
 
 async def replay(trace: Trace, server: Server, options: Options | None = None) -> Replay:

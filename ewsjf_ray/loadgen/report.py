@@ -52,7 +52,7 @@ class Report:
         return cls(
             run.server.url,
             run.server.model,
-            mean_rate(run.trace),
+            None if run.trace.measured_s else mean_rate(run.trace),
             run.timings().summary(),
             [ErrorCount(kind, count, examples[kind]) for kind, count in kinds.most_common()],
             Latency.of(lag),
@@ -76,13 +76,14 @@ class Report:
         for label, latency in (
             (f"TTFT, short (to {SHORT_TOKENS} tokens)", summary.short_ttft),
             ("TTFT, long", summary.long_ttft),
+            ("TTFT, shorter half", summary.shorter_half_ttft),
             ("TTFT, all", summary.ttft),
             ("time per token", summary.time_per_token),
         ):
             figures = (latency.mean, latency.p50, latency.p99, latency.max)
             cells = ("-" if figure is None else f"{figure:.3f}" for figure in figures)
             table.add_row(label, f"{latency.count:,}", *cells)
-        offered = self.offered_requests_per_s
+        offered, cached = self.offered_requests_per_s, summary.cached_share
         return Group(
             table,
             Text(
@@ -91,6 +92,7 @@ class Report:
                 f"Throughput: {summary.requests_per_s:.2f} requests/s"
                 + (f" ({offered:.2f} offered)" if offered else "")
                 + f", {summary.output_tokens_per_s:,.0f} output tokens/s."
+                + ("" if cached is None else f" {cached:.0%} of the prompt tokens were cached.")
             ),
         )
 
@@ -98,8 +100,8 @@ class Report:
 def _length_warnings(run: Replay) -> list[str]:
     """Runs compare only if the server did the work that the trace asked for."""
     prompts, outputs = [], 0
-    for call, request in zip(run.calls, run.trace.requests, strict=False):
-        if not call.failure:
+    for call, request in zip(run.calls, run.sent, strict=True):
+        if not call.failure and np.isfinite(call.finished_at):
             prompt, output = max(request.prompt_tokens, 1), max(request.output_tokens, 1)
             if difference := call.counted("prompt_tokens", prompt) - prompt:
                 prompts.append(difference)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from ewsjf_ray.scheduling.leases import Capacity
+from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.scheduler import Scheduler
 
 
@@ -24,6 +24,8 @@ class EngineInfo:
     tokenizer_revision: str | None = None
     chat_template: str | None = None
     """vLLM's `--chat-template`: a file, or the template itself."""
+    template_args: dict[str, Any] = field(default_factory=dict)
+    """Its `--default-chat-template-kwargs`."""
 
 
 class Listener(Protocol):
@@ -42,3 +44,6 @@ class Listener(Protocol):
         """Comes once for each `engine_up`. Break off its requests: a hung engine never will."""
 
     def engine_reading(self, engine_id: str, kv_usage: float, waiting: int) -> None: ...
+
+    def engine_hits(self, engine_id: str, prompt_tokens: float, cached_tokens: float) -> None:
+        """Its running totals."""

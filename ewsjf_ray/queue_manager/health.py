@@ -102,6 +102,8 @@ class HealthChecker:
         reading = await self._probe.reading()
         if reading.kv_usage is not None and reading.waiting is not None:
             self._listener.engine_reading(self.engine.id, reading.kv_usage, reading.waiting)
+        if reading.prompt_tokens is not None and reading.cached_tokens is not None:
+            self._listener.engine_hits(self.engine.id, reading.prompt_tokens, reading.cached_tokens)
         if reading.tokens is None:
             return
         # During one long prefill only the KV cache moves.

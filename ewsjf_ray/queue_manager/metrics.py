@@ -35,6 +35,15 @@ ENGINE_GAUGES = {
     "engine_prefill_tokens": ("prefill_tokens", "Prompt tokens that the engine has in prefill."),
     "engine_kv_tokens": ("kv_tokens", "KV cache in use or promised."),
     "engine_kv_capacity_tokens": ("kv_capacity", "Size of the KV cache."),
+    "engine_warm_tokens": ("warm_tokens", "Idle cached tokens that cold requests must leave."),
+    "engine_cache_capacity_tokens": ("cache_capacity", "What the prefix cache is taken to keep."),
+}
+CACHE_GAUGES = {
+    "cache_horizon_seconds": ("horizon_s", "How long an idle context is kept warm."),
+    "cache_warm_contexts": ("warm_contexts", "Idle contexts that are kept warm."),
+    "cache_waiting_contexts": ("waiting_contexts", "Cold requests in the queues."),
+    "cache_expected_hit_ratio": ("expected_hit_share", "Cached prompt tokens, by the mirror."),
+    "cache_real_hit_ratio": ("real_hit_share", "Cached prompt tokens, by vLLM's own count."),
 }
 
 
@@ -67,7 +76,8 @@ class _Gauges:
 
     def set(self, state: Mapping[str, Any], **tags: str) -> None:
         for field, gauge in self._by_field.items():
-            gauge.set(state[field], tags)
+            if state[field] is not None:
+                gauge.set(state[field], tags)
 
 
 class Metrics:
@@ -84,6 +94,7 @@ class Metrics:
         self._promotions = _Tally("guard_promotions", "Admissions by the starvation guard.")
         self._retries = _Tally("retries", "Attempts that were repeated on another engine.")
         self._router = _Gauges(ROUTER_GAUGES)
+        self._cache = _Gauges(CACHE_GAUGES)
         self._queues = _Gauges(QUEUE_GAUGES, "queue")
         self._engines = _Gauges(ENGINE_GAUGES, "engine")
         self._ready = Gauge("ewsjf_engines_ready", "Engines that take new requests.")
@@ -114,6 +125,7 @@ class Metrics:
         for tally in (self._requests, self._tokens, self._promotions, self._retries):
             tally.flush()
         self._router.set(status)
+        self._cache.set(status["cache"])
         for queue in status["queues"]:
             self._queues.set(queue, queue=str(queue["index"]))
         for engine in status["engines"]:

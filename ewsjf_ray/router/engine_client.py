@@ -70,6 +70,9 @@ class EngineClient:
                 call.throw(EngineLost())
         self._changed()
 
+    def engine_hits(self, engine_id: str, prompt_tokens: float, cached_tokens: float) -> None:
+        self.scheduler.check_hits(engine_id, prompt_tokens, cached_tokens)
+
     def engine_reading(self, engine_id: str, kv_usage: float, waiting: int) -> None:
         self.scheduler.correct_engine(engine_id, kv_usage, waiting, time.monotonic())
         self._dispatcher.dispatch()

@@ -8,6 +8,7 @@ from functools import partial
 
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.queue_manager.limits import RETRY_AFTER_S
+from ewsjf_ray.queue_manager.recent import length_class
 from ewsjf_ray.router import headers
 from ewsjf_ray.router.access import RequestContext
 from ewsjf_ray.router.client import Client
@@ -71,8 +72,7 @@ class RequestHandler:
         self._take_slot("unsized" if len(body) <= SMALL_BODY_BYTES else "long", len(body))
         self._size = size = await service.sizing.size(self._route, body)
         await service.engine_client.require_engine()
-        short = size.prompt_tokens <= service.scheduler.policy.admission.short_tokens
-        self._take_slot("short" if short else "long", len(body))
+        self._take_slot(length_class(size.prompt_tokens), len(body))
         self._request = record.request = Request(
             record.arrived_at,
             # The engine's 400 costs it nothing, so the caller need not queue long to hear it.

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from ewsjf_ray.scheduling.request import Request
+
 
 @dataclass(frozen=True, slots=True)
 class PrefillCost:
@@ -20,6 +22,17 @@ class PrefillCost:
 
     def __call__(self, b: float) -> float:
         return self.c0 + (self.c1 + self.c2 * b) * b
+
+    def price(self, request: Request, length: int) -> float:
+        """The time to prefill its last `length` tokens, with the rest cached."""
+        each = request.prompt_tokens / request.prompts
+        return self.c0 + length * self.per_token(each - length / request.prompts, each)
+
+    def work(self, request: Request, output_tokens: float) -> float:
+        """What a waiting request and its reply will add to an engine's steps."""
+        context = request.prompt_tokens / request.prompts
+        decode_s = output_tokens * (self.sequence_s + self.context_s * context)
+        return max(request.price - self.c0, 0) + decode_s
 
     def per_token(self, start: float, stop: float) -> float:
         """Between two positions of a prompt. A token costs more, the more come before it."""

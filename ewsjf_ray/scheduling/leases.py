@@ -1,32 +1,18 @@
 """Capacity as leases: each is tied to one life of one engine, and is returned exactly once."""
 
 from dataclasses import dataclass
-from math import ceil
+from math import inf
 
+from ewsjf_ray.scheduling.backlog.lanes import Lane
+from ewsjf_ray.scheduling.cache.hit_check import HitCheck
+from ewsjf_ray.scheduling.cache.mirror import CacheMirror
+from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.cost import PrefillCost
-from ewsjf_ray.scheduling.prefixes import PrefixIndex
+from ewsjf_ray.scheduling.prefills import Prefill, Prefills
 from ewsjf_ray.scheduling.request import Request
 
 READING_LIFETIME_S = 5.0
-
-
-@dataclass(frozen=True, slots=True)
-class Capacity:
-    kv_tokens: int
-    max_num_seqs: int = 256
-    max_num_batched_tokens: int = 2048
-    long_prefill_token_threshold: int = 0
-    prefix_caching: bool = True
-    async_scheduling: bool = False
-    """It plans each step while the one before still runs."""
-    host_kv_tokens: int = 0
-    """Of `--kv-offloading-size`."""
-    max_loras: int = 1
-
-    def chunk(self, length: int) -> int:
-        """The most that a prefill of this length takes from one step."""
-        step = self.max_num_batched_tokens
-        return min(length, step, self.long_prefill_token_threshold or step)
+"""Several polls of an engine's metrics."""
 
 
 @dataclass(eq=False, slots=True)
@@ -38,19 +24,23 @@ class Lease:
     """Prompt tokens that this engine has not cached."""
     output_tokens: int
     """The estimate that KV is held for, over all sequences."""
-    short: bool
-    promoted: bool
-    """Chosen by the starvation guard."""
-    prefill_ends_at: float = 0.0
+    prefill_ends_at: float
     """An estimate. It stands in for the first token of a call that is not streamed."""
+    promoted: bool = False
+    """Chosen by the starvation guard."""
+    answered: bool = False
+    """The engine has given a token, so its prompt is surely computed."""
 
     @property
     def engine_id(self) -> str:
         return self.engine.id
 
     @property
-    def kv_tokens(self) -> int:
-        return self.request.prompt_tokens + self.output_tokens
+    def private_tokens(self) -> int:
+        """KV that no other request can share."""
+        request = self.request
+        in_blocks = len(request.blocks) * request.block_tokens if self.engine.caches else 0
+        return request.prompt_tokens - in_blocks + self.output_tokens
 
 
 class EngineLoad:
@@ -59,52 +49,84 @@ class EngineLoad:
     def __init__(self, engine_id: str, capacity: Capacity) -> None:
         self.id = engine_id
         self.capacity = capacity
+        self.caches = capacity.prefix_caching
         self.draining = False
-        self.prefixes = PrefixIndex(capacity.kv_tokens if capacity.prefix_caching else 0)
+        self.cache = CacheMirror()
+        self.hits = HitCheck(window_tokens=2 * capacity.kv_tokens)
+        self.prefills = Prefills(capacity)
         self.leases: set[Lease] = set()
-        self.prefilling: dict[Lease, None] = {}
+        self.prefilling: dict[Lease, Prefill] = {}
         self.sequences = 0
         self.kv_tokens = 0
+        """With each shared block counted once."""
         self.prefill_tokens = 0
-        self.short_step_tokens = 0
-        self.long_step_tokens = 0
-        self.long_prefills = 0
+        self.backed_up_until = -inf
+        """While vLLM works off requests that we took to be past their prefill."""
+        self._private_tokens = 0
+        self._context_tokens = 0
         self._certain_kv_tokens = 0
-        self._prefill_clear_at = 0.0
         self._kv_correction = 0
         self._reading: tuple[float, int] | None = None
         self._reading_expires_at = 0.0
 
+    @property
+    def cache_tokens(self) -> float:
+        """What it keeps before it forgets a block. Host memory holds a copy of the GPU's."""
+        return self.hits.scale * max(self.capacity.kv_tokens, self.capacity.host_kv_tokens)
+
     def kv_used(self, now: float) -> int:
         if now >= self._reading_expires_at:
             return self.kv_tokens
-        return max(self.kv_tokens + self._kv_correction, self._certain_kv_tokens)
+        certain = min(self._certain_kv_tokens, self.kv_tokens)
+        return max(self.kv_tokens + self._kv_correction, certain)
 
-    def take(self, lease: Lease, cost: PrefillCost) -> None:
-        lease.prefill_ends_at = self._estimate_prefill_end(lease, cost)
+    def decode_s(self, cost: PrefillCost) -> float:
+        """A step with no prefill in it."""
+        return cost.decode_step(self.sequences - len(self.prefilling), self._context_tokens)
+
+    def take(self, lease: Lease, lane: Lane, cost: PrefillCost) -> None:
+        request = lease.request
+        chunk = self.capacity.chunk(lease.length, request.prompts)
+        # The first token of a call with many prompts marks the end of only one.
+        observed = request.streamed and request.prompts == 1
+        prefill = Prefill(
+            lane, request.prompt_tokens, request.prompts, chunk, lease.length, observed
+        )
+        self.prefills.add(
+            prefill, lease.admitted_at, cost, self.decode_s(cost), alone=not self.leases
+        )
         self.leases.add(lease)
-        self.prefilling[lease] = None
+        self.prefilling[lease] = prefill
+        self.prefill_tokens += lease.length
+        if self.caches and request.blocks:
+            self.cache.hold(request)
         self._count_memory(lease, 1)
-        self._count_prefill(lease, 1)
-        self.prefixes.touch(lease.request)
 
-    def end_prefill(self, lease: Lease) -> None:
-        if lease in self.prefilling:
-            del self.prefilling[lease]
-            self._count_prefill(lease, -1)
-            if lease.request.streamed and not self.prefilling:
-                self._prefill_clear_at = 0.0
+    def first_token(self, lease: Lease, now: float) -> None:
+        lease.answered = True
+        if lease.request.prompts == 1:
+            self._end_prefill(lease, now)
 
-    def give_back(self, lease: Lease) -> bool:
-        if lease not in self.leases:
-            return False
-        self.end_prefill(lease)
+    def give_back(self, lease: Lease, now: float) -> list[int]:
+        """Returns the blocks that fall idle."""
+        request = lease.request
+        self._end_prefill(lease, now, computed=lease.answered)
+        self._context_tokens -= request.prompt_tokens
         self.leases.remove(lease)
+        idle = []
+        if self.caches and request.blocks:
+            known = request.prompt_tokens - (0 if lease.answered else lease.length - 1)
+            idle = self.cache.release(request, now, trusted=known // request.block_tokens)
         self._count_memory(lease, -1)
-        self.prefixes.touch(lease.request)
         if not self.leases:
-            self._prefill_clear_at = 0.0
-        return True
+            self.backed_up_until = -inf
+        return idle
+
+    def advance(self, now: float) -> None:
+        """Ends the prefills that no token will mark, once they should be over."""
+        if over := self.prefills.advance(now):
+            for lease in [lease for lease, prefill in self.prefilling.items() if prefill in over]:
+                self._end_prefill(lease, now)
 
     def correct(self, kv_usage: float, waiting: int, now: float, cost: PrefillCost) -> None:
         """Takes in polled metrics. A repeated reading may be frozen, so it is left to expire."""
@@ -113,36 +135,38 @@ class EngineLoad:
         self._reading = (kv_usage, waiting)
         self._reading_expires_at = now + READING_LIFETIME_S
         measured = round(kv_usage * self.capacity.kv_tokens)
-        unseen = waiting - len(self.prefilling)
-        mean_length = self._certain_kv_tokens / max(len(self.leases), 1)
-        if unseen > 0:
-            behind = unseen * (cost(mean_length) - cost.c0)
-            self._prefill_clear_at = max(self._prefill_clear_at, now + behind)
+        unseen = max(waiting - sum(lease.request.sequences for lease in self.prefilling), 0)
+        mean_length = self._certain_kv_tokens / max(self.sequences, 1)
+        estimated = any(
+            not lease.answered and lease not in self.prefilling for lease in self.leases
+        )
+        behind = unseen * (cost(mean_length) - cost.c0) if estimated else 0.0
+        self.backed_up_until = now + behind
         # vLLM allocates a prompt chunk by chunk, so what is in prefill may not show yet.
-        pending = sum(lease.kv_tokens for lease in self.prefilling) + max(unseen, 0) * mean_length
-        expected = min(max(self.kv_tokens, measured), measured + round(pending))
+        pending = sum(lease.length + lease.output_tokens for lease in self.prefilling)
+        expected = min(
+            max(self.kv_tokens, measured), measured + pending + round(unseen * mean_length)
+        )
         self._kv_correction = expected - self.kv_tokens
 
-    def _estimate_prefill_end(self, lease: Lease, cost: PrefillCost) -> float:
-        start = max(self._prefill_clear_at, lease.admitted_at)
-        work = cost(lease.length) - cost.c0
-        if self.capacity.long_prefill_token_threshold:
-            # Prefills advance side by side, a chunk each in every step.
-            steps = ceil(lease.length / self.capacity.chunk(lease.length))
-            return start + work + steps * cost(self.short_step_tokens + self.long_step_tokens)
-        overhead = cost.c0 * lease.length / self.capacity.max_num_batched_tokens
-        self._prefill_clear_at = start + work + overhead
-        return self._prefill_clear_at
+    def _end_prefill(self, lease: Lease, now: float, *, computed: bool = True) -> None:
+        if (prefill := self.prefilling.pop(lease, None)) is None:
+            return
+        request = lease.request
+        self.prefills.remove(prefill, now)
+        self.prefill_tokens -= lease.length
+        self._context_tokens += request.prompt_tokens
+        if computed and self.caches:
+            self.cache.mark_computed(request.blocks)
+            cached = request.prompt_tokens - lease.length
+            unseen = request.block_tokens + lease.output_tokens
+            self.hits.expect(request.prompt_tokens, cached, unseen)
 
     def _count_memory(self, lease: Lease, sign: int) -> None:
         self.sequences += sign * lease.request.sequences
-        self.kv_tokens += sign * lease.kv_tokens
+        self._private_tokens += sign * lease.private_tokens
         self._certain_kv_tokens += sign * lease.length
-
-    def _count_prefill(self, lease: Lease, sign: int) -> None:
-        self.prefill_tokens += sign * lease.length
-        if lease.short:
-            self.short_step_tokens += sign * self.capacity.chunk(lease.length)
-        else:
-            self.long_step_tokens += sign * self.capacity.chunk(lease.length)
-            self.long_prefills += sign
+        self.kv_tokens = self._private_tokens + self.cache.held_tokens
+        room = self.cache_tokens - self.kv_tokens
+        if self.cache.idle_tokens > room and self.cache.evict_to(room):
+            self.hits.evicted()

@@ -1,142 +1,162 @@
-"""Which engine gets a request."""
+"""Which engine gets a request, or why none does."""
 
-from collections.abc import Sequence
-from math import inf
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from math import ceil, inf
 from typing import NamedTuple
 
-from ewsjf_ray.scheduling.admission import has_memory, prefill_opens_at
-from ewsjf_ray.scheduling.cost import PrefillCost
+from ewsjf_ray.scheduling.admission import Gate
+from ewsjf_ray.scheduling.backlog.lanes import Lane
+from ewsjf_ray.scheduling.backlog.queues import QueueSet
+from ewsjf_ray.scheduling.cache.mirror import Match, look_up_all
+from ewsjf_ray.scheduling.cache.warm import WarmCache
 from ewsjf_ray.scheduling.leases import EngineLoad
-from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
-from ewsjf_ray.scheduling.traffic import Traffic
 
-FULL_CACHE_TOKENS = 512
-"""A full KV cache counts as much towards load as this many prompt tokens in prefill."""
 CROWDED = 1.25
-"""Times the mean KV in use."""
-NEARLY_FULL_MARGIN = 0.1
-HUGE_SHARE = 0.25
+"""Times the mean number of sequences."""
 
 
 class Assignment(NamedTuple):
     engine: EngineLoad
     length: int
     """Prompt tokens that this engine has not cached."""
-    output_tokens: int
+    lane: Lane
+    evicts_warm: bool
+    ttft: float
 
 
+class Wait(Enum):
+    ROOM = auto()
+    """No engine has room for it."""
+    PATIENCE = auto()
+    """It would slow shorter lanes, and has not waited long enough for that."""
+    PREFIX = auto()
+    """For the engine that has its prefix, or is computing it."""
+    COLD = auto()
+    """It would evict warm contexts."""
+    REQUEUE = auto()
+    """Its uncached length has changed, and belongs in another queue."""
+
+
+class Refusal(NamedTuple):
+    cause: Wait
+    full: Sequence[EngineLoad] = ()
+    """The engines that it would take if they had room."""
+
+
+@dataclass(slots=True)
 class Placer:
-    """One round's view of the engines."""
+    gate: Gate
+    queues: QueueSet
+    warm: WarmCache
 
-    def __init__(
+    def place(
+        self, request: Request, barred: Collection[EngineLoad] = (), *, may_evict: bool = False
+    ) -> Assignment | Refusal:
+        engines = self.gate.engines
+        if request.avoid:
+            engines = [engine for engine in engines if engine.id not in request.avoid] or engines
+        found = look_up_all(request, [engine.cache for engine in engines])
+        matches, most = dict(zip(engines, found, strict=True)), max(found)
+        if self.queues.has_moved(request, length := request.prompt_tokens - most.cached):
+            request.length = length
+            return Refusal(Wait.REQUEUE)
+        if request.blocks and self._waits_for_prefill(request, most.cached, matches):
+            return Refusal(Wait.PREFIX)
+
+        may_evict = may_evict and self.warm.is_cold(request, length)
+        answer, full = self._cheapest(request, matches, barred, may_evict=may_evict)
+        if isinstance(answer, Wait):
+            return Refusal(answer, full)
+        if answer.length > length:
+            homes = [engine for engine, match in matches.items() if match.cached == most.cached]
+            gain = max(self._affinity(home, matches[home]) for home in homes)
+            if self._defers(request, gain - self._affinity(answer.engine, matches[answer.engine])):
+                return Refusal(Wait.PREFIX, [engine for engine in homes if engine in full])
+        return answer
+
+    def _cheapest(
         self,
-        engines: Sequence[EngineLoad],
-        policy: Policy,
-        traffic: Traffic,
-        cost: PrefillCost,
-        now: float,
-    ) -> None:
-        self._engines = engines
-        self._admission = policy.admission
-        self._placement = policy.placement
-        self._traffic = traffic
-        self._cost = cost
-        self._now = now
-        self._express = self._express_engines()
-        self.opens_at = inf
-        """When time alone will open an engine that turned a request away in this round."""
-
-    @property
-    def step_tokens(self) -> int:
-        """What all the engines together prefill in one step."""
-        return sum(engine.capacity.max_num_batched_tokens for engine in self._engines)
-
-    def place(self, request: Request, leave_room_for: Request | None = None) -> Assignment | None:
-        """The least loaded engine with room, where cached tokens count against load."""
-        rules, now = self._admission, self._now
-        output_tokens = self._traffic.output_tokens_held(request)
-        kv_tokens = request.prompt_tokens + output_tokens
-        best, best_load, shortest = None, inf, request.prompt_tokens
-        for engine in self._candidates(request):
-            length = request.prompt_tokens - engine.prefixes.cached_tokens(request)
-            shortest = min(shortest, length)
-            short = length <= rules.short_tokens
-            headroom = rules.kv_headroom if rules.lane and not short else 0.0
-            if not (
-                has_memory(engine, kv_tokens, request.sequences, headroom, now)
-                and self._has_come(prefill_opens_at(engine, length, rules))
-                and (short or self._open_to_long(engine, request, length))
-                and (not leave_room_for or self._leaves_room(engine, request, leave_room_for))
-            ):
+        request: Request,
+        matches: dict[EngineLoad, Match],
+        barred: Collection[EngineLoad],
+        *,
+        may_evict: bool,
+    ) -> tuple[Assignment | Wait, list[EngineLoad]]:
+        """The engine where it costs the fewest seconds, and those that have no room."""
+        gate, now = self.gate, self.gate.now
+        kv_tokens = request.prompt_tokens + gate.traffic.output_tokens_held(request)
+        keeps_warm = self.warm.horizon > 0
+        best, best_seconds, best_opens_at, full = None, inf, inf, []
+        for position, engine in enumerate(gate.engines):
+            if (match := matches.get(engine)) is None:
                 continue
-            load = self._load(engine, short) - self._affinity(engine, request, length)
-            if load < best_load:
-                best, best_load = Assignment(engine, length, output_tokens), load
-        if best and shortest < best.length and self._can_wait_for_cache(best.engine):
-            return None
-        return best
+            length, fill = request.prompt_tokens - match.cached, 0.0
+            if keeps_warm and self.warm.is_cold(request, length):
+                fill = self.warm.fill(engine, request, length, now)
+                if fill > 1 and not may_evict:
+                    gate.has_come(self.warm.cools_at(engine))
+                    continue
+            lane = request.lane if length == request.length else self.queues.lane_of(length)
+            if (
+                not gate.has_memory(engine, request, kv_tokens - match.held, lane)
+                or (opens_at := gate.opens_at(position, request, length, lane)) == inf
+                or engine in barred
+            ):
+                full.append(engine)
+                continue
+            seconds = max(opens_at - now, 0) + fill * request.price
+            seconds += self._ttft(engine, request, length + self._ignored(engine, match))
+            if (seconds := seconds - self._affinity(engine, match)) < best_seconds:
+                best = (engine, length, lane, fill > 1)
+                best_seconds, best_opens_at = seconds, opens_at
+        if best is None:
+            return Wait.ROOM if full else Wait.COLD, full
+        if not gate.has_come(best_opens_at):
+            return Wait.PATIENCE, full
+        return Assignment(*best, ttft=self._ttft(best[0], request, best[1])), full
 
-    def _candidates(self, request: Request) -> Sequence[EngineLoad]:
-        if not request.avoid:
-            return self._engines
-        return [e for e in self._engines if e.id not in request.avoid] or self._engines
+    def _ttft(self, engine: EngineLoad, request: Request, length: int) -> float:
+        """Its own prefill, and all else in the steps that it waits for and takes."""
+        cost = self.gate.cost
+        steps = ceil(length / engine.capacity.chunk(length, request.prompts))
+        others_s = engine.prefills.time_to_serve(steps, engine.decode_s(cost), self.gate.now)
+        return others_s + cost.price(request, length) - cost.c0
 
-    def _kv_tokens(self, request: Request) -> int:
-        return request.prompt_tokens + self._traffic.output_tokens_held(request)
-
-    def _leaves_room(self, engine: EngineLoad, request: Request, winner: Request) -> bool:
-        """Room for a huge winner is slow to come, so only the emptiest engine saves up for it."""
-        winners_tokens, capacity = self._kv_tokens(winner), engine.capacity
-        share = max(winners_tokens / capacity.kv_tokens, winner.sequences / capacity.max_num_seqs)
-        if share > HUGE_SHARE:
-            emptiest = min(self._candidates(winner), key=lambda other: other.kv_tokens)
-            if engine is not emptiest:
-                return True
-        kv_tokens = self._kv_tokens(request) + winners_tokens
-        sequences = request.sequences + winner.sequences
-        headroom = self._admission.kv_headroom
-        return has_memory(engine, kv_tokens, sequences, headroom, self._now)
-
-    def _express_engines(self) -> Sequence[EngineLoad]:
-        """As many as short requests would keep busy, and never all."""
-        if not self._placement.by_length:
-            return ()
-        count = len(self._engines)
-        return self._engines[: min(round(count * self._traffic.short_share), count - 1)]
-
-    def _open_to_long(self, engine: EngineLoad, request: Request, length: int) -> bool:
-        """An express engine takes one more long prefill for each `patience` that this one has
-        waited. So it is clear while the others cope, and costs no throughput when they do not."""
-        if engine not in self._express:
-            return True
-        patience = self._placement.patience * self._cost(length)
-        return self._has_come(request.arrived_at + patience * (engine.long_prefills + 1))
-
-    def _has_come(self, time: float) -> bool:
-        if time > self._now:
-            self.opens_at = min(self.opens_at, time)
-        return time <= self._now
-
-    def _load(self, engine: EngineLoad, short: bool) -> float:
-        """In prompt tokens."""
-        decoding = FULL_CACHE_TOKENS * engine.kv_tokens / engine.capacity.kv_tokens
-        if short and self._placement.by_length and engine.capacity.long_prefill_token_threshold:
-            return decoding + engine.short_step_tokens + engine.long_step_tokens
-        return decoding + engine.prefill_tokens
-
-    def _affinity(self, engine: EngineLoad, request: Request, length: int) -> float:
-        """Nothing for a crowded engine, or one shared system prompt would draw all traffic."""
-        cached = request.prompt_tokens - length
-        if not cached or not self._placement.prefix_affinity:
+    def _affinity(self, engine: EngineLoad, match: Match) -> float:
+        """The prefill saved is engine time that others get, so it counts several times."""
+        if not match.cached:
             return 0.0
-        mean = sum(other.kv_tokens for other in self._engines) / len(self._engines)
-        crowded = engine.kv_tokens > CROWDED * mean + request.prompt_tokens
-        return 0.0 if crowded else self._placement.affinity_weight * cached
+        saved = self.gate.cost(match.cached) - self.gate.cost(self._ignored(engine, match))
+        return self.gate.policy.placement.affinity_weight * saved
 
-    def _can_wait_for_cache(self, alternative: EngineLoad) -> bool:
-        """When every engine is nearly full, the first free place is rarely on the one with the
-        prefix. Waiting for that one then leaves little unused."""
-        return self._placement.prefix_affinity and not has_memory(
-            alternative, 0, 0, NEARLY_FULL_MARGIN, self._now
+    def _ignored(self, engine: EngineLoad, match: Match) -> int:
+        """Cached tokens that do not count for an engine. On a crowded one, those are what running
+        requests hold: one system prompt would otherwise draw all traffic."""
+        if not self.gate.policy.placement.prefix_affinity:
+            return match.cached
+        gate, shared = self.gate, min(match)
+        if not shared or (surplus := engine.sequences - CROWDED * gate.mean_sequences) <= 1:
+            return 0
+        # A second copy must also cost less than decoding beside that surplus would.
+        step_s = gate.cost.decode_step(surplus, surplus * shared) - gate.cost.c0
+        return (
+            shared if step_s * gate.traffic.output_tokens > gate.cost(shared) - gate.cost.c0 else 0
         )
+
+    def _waits_for_prefill(
+        self, request: Request, cached: int, matches: dict[EngineLoad, Match]
+    ) -> bool:
+        """If another request is computing most of what it lacks."""
+        placement, cost = self.gate.policy.placement, self.gate.cost
+        held = max(match.held for match in set(matches.values()))
+        if not placement.prefix_affinity or 2 * (held - cached) <= request.prompt_tokens - cached:
+            return False
+        return self._defers(request, placement.affinity_weight * (cost(held) - cost(cached)))
+
+    def _defers(self, request: Request, seconds: float) -> bool:
+        """Counted from when it first did, as in a backlog every request has waited long."""
+        request.deferred_at = min(request.deferred_at, self.gate.now)
+        return not self.gate.has_come(request.deferred_at + seconds)

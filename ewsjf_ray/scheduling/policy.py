@@ -1,10 +1,11 @@
 """A policy: every number that the tuner may set."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
 MIN_WEIGHT = 1e-6
+PUBLISHED_BUBBLE_WIDTH = 256
 
 
 class Strict(BaseModel):
@@ -30,34 +31,44 @@ class Weights(Strict):
 
 
 class Partitioning(Strict):
+    scale: Literal["log", "linear"] = "log"
+    """`linear` is Refine-and-Prune as published."""
     split_ratio: Annotated[float, Field(gt=1, le=1e3)] = 2.0
     """Eq. 2's alpha: a gap this many times the mean gap splits a cluster."""
     max_queues: Annotated[int, Field(ge=1, le=256)] = 32
-    bubble_width: Annotated[int, Field(ge=2, le=10**9)] = 256
+    bubble_width: Annotated[int, Field(ge=2, le=10**9)] = 2
+    """At least. On the log scale, a bubble is half as wide as its first request is long."""
     empty_seconds: Annotated[float, Field(gt=0)] = 120.0
-    """A queue that stays empty this long is removed."""
+    """A queue that none of the recent arrivals belongs in is removed once empty this long."""
 
 
 class Admission(Strict):
     prefill_steps: Annotated[float, Field(ge=0.1, le=16)] = 1.0
     """Prompt tokens that one engine may have in prefill, in units of its step budget."""
-    short_tokens: Annotated[int, Field(ge=1, le=10**9)] = 512
-    """A request with at most this many uncached prompt tokens is short."""
     lane: bool = True
+    short_tokens: Annotated[int, Field(ge=1, le=10**9)] = 1
+    """Lanes up to this length give way to no others."""
+    step_overhead: Annotated[float, Field(gt=0, le=10)] = 0.06
+    """Prefills of one size run side by side until a step's overhead is this part of their time."""
     long_share: Annotated[float, Field(gt=0, le=1)] = 0.75
-    """With the lane on, the part of the prefill budget that long requests may hold."""
-    kv_headroom: Annotated[float, Field(ge=0, le=0.5)] = 0.03
-    """With the lane on, the part of the KV cache that only short requests may take."""
+    """The part that a lane may hold of what longer lanes leave of a step."""
+    kv_headroom: Annotated[float, Field(ge=0, le=0.5)] = 0.08
+    """The most of the KV cache that the longest lane leaves to shorter ones."""
 
 
 class Placement(Strict):
     by_length: bool = True
-    patience: Annotated[float, Field(ge=0, le=1e3)] = 6.0
-    """How long a long request waits, in its own prefill times, before it may use an engine that
-    is kept clear for short ones."""
+    patience: Annotated[float, Field(ge=0, le=1e3)] = 10.0
+    """How long a request waits, in its own prefill times, before it slows shorter lanes."""
     prefix_affinity: bool = True
     affinity_weight: Annotated[float, Field(ge=0, le=1e3)] = 4.0
-    """How many tokens of waiting prefill one cached token is worth."""
+    """How many seconds of waiting it is worth to save one of prefill."""
+
+
+class Cache(Strict):
+    keep_warm: bool = True
+    horizon_scale: Annotated[float, Field(gt=0, le=100)] = 1.0
+    """Times the learned horizon."""
 
 
 class Policy(Strict):
@@ -65,13 +76,16 @@ class Policy(Strict):
     partitioning: Partitioning = Partitioning()
     admission: Admission = Admission()
     placement: Placement = Placement()
+    cache: Cache = Cache()
 
-    def without_levers(self) -> "Policy":
+    def as_published(self) -> "Policy":
         """The gate alone: what the paper describes, and what the baselines run under."""
-        levers_off = {"by_length": False, "prefix_affinity": False}
-        return self.model_copy(
-            update={
-                "admission": self.admission.model_copy(update={"lane": False}),
-                "placement": self.placement.model_copy(update=levers_off),
-            }
-        )
+        width = max(self.partitioning.bubble_width, PUBLISHED_BUBBLE_WIDTH)
+        changes: dict[str, dict[str, object]] = {
+            "partitioning": {"scale": "linear", "bubble_width": width},
+            "admission": {"lane": False},
+            "placement": {"by_length": False, "prefix_affinity": False},
+            "cache": {"keep_warm": False},
+        }
+        parts = {part: getattr(self, part).model_copy(update=new) for part, new in changes.items()}
+        return self.model_copy(update=parts)

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field
 from enum import IntEnum
+from math import inf
+
+from ewsjf_ray.scheduling.backlog.lanes import ONLY_LANE, Lane
 
 DEFAULT_TENANT = "default"
 
@@ -30,15 +33,20 @@ class Request:
     block_tokens: int = 128
     tenant: str = DEFAULT_TENANT
     priority: Priority = Priority.NORMAL
-    adapter: str | None = None
-    """Its LoRA adapter."""
-    pinned_to: str | None = None
-    """The engine that holds state which it needs. While that one lives, no other gets it."""
     avoid: frozenset[str] = frozenset()
     """Engines that have failed this request. They get it again only if there is no other."""
 
     length: int = field(init=False, default=0)
     """The paper's `b`, set on submission: the prompt tokens that no engine has cached."""
+    price: float = field(init=False, default=0.0)
+    """The paper's C_prefill(b), in seconds, counted from where the cached tokens end."""
+    bulky: bool = field(init=False, default=False)
+    """It needs much more room than its length says, so others in its queue need not wait for it."""
+    deferred_at: float = field(init=False, default=inf)
+    """When it first turned down an engine to wait for the one with its prefix."""
+    admitted_before: float = field(init=False, default=0.0)
+    """The work that its flow had been admitted when it came."""
+    lane: Lane = field(init=False, default=ONLY_LANE)
     serial: int = field(init=False, default=0)
     """Set on submission. Breaks ties in the order of submission."""
     queue_index: int = field(init=False, default=0)
@@ -47,3 +55,5 @@ class Request:
     def __post_init__(self) -> None:
         # An empty prompt still takes a step.
         self.prompt_tokens = max(self.prompt_tokens, 1)
+        self.prompts = max(self.prompts, 1)
+        self.blocks = self.blocks[: self.prompt_tokens // self.block_tokens]

@@ -4,21 +4,25 @@ After any event (a submission, a first token, a release, a change of engines or 
 `dispatch`. If no event comes sooner, call it again at `wake_at`.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from math import inf
 
-from ewsjf_ray.scheduling.baselines import BASELINES
+from ewsjf_ray.scheduling.admission import Gate
+from ewsjf_ray.scheduling.backlog.baselines import BASELINES
+from ewsjf_ray.scheduling.backlog.flows import Flows
+from ewsjf_ray.scheduling.backlog.ordering import Ewsjf, Ordering
+from ewsjf_ray.scheduling.backlog.queues import QueueSet, Span
 from ewsjf_ray.scheduling.batch import Round
+from ewsjf_ray.scheduling.cache.mirror import NO_MATCH, look_up_all
+from ewsjf_ray.scheduling.cache.warm import WarmCache
+from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.cost import PrefillCost
-from ewsjf_ray.scheduling.flows import Flows
 from ewsjf_ray.scheduling.guard import Guard
-from ewsjf_ray.scheduling.leases import Capacity, EngineLoad, Lease
-from ewsjf_ray.scheduling.ordering import Ewsjf, Ordering
+from ewsjf_ray.scheduling.leases import EngineLoad, Lease
 from ewsjf_ray.scheduling.placement import Placer
 from ewsjf_ray.scheduling.policy import Policy
-from ewsjf_ray.scheduling.queues import QueueSet, Span
 from ewsjf_ray.scheduling.request import Request
-from ewsjf_ray.scheduling.snapshot import EngineState, QueueState, Snapshot
+from ewsjf_ray.scheduling.snapshot import Snapshot, cache_state, engine_state, queue_states
 from ewsjf_ray.scheduling.traffic import Traffic
 
 TIDY_EVERY_S = 1.0
@@ -32,7 +36,8 @@ class Scheduler:
         self.engines: dict[str, EngineLoad] = {}
         self._ordering = ordering
         self._queues = QueueSet(policy)
-        self._flows = Flows(self._new_ordering, policy.admission.short_tokens)
+        self._flows = Flows(self._new_ordering)
+        self._warm = WarmCache()
         self._traffic = Traffic()
         self._serial = 0
         self._tidy_at = -inf
@@ -50,13 +55,15 @@ class Scheduler:
 
     def submit(self, request: Request, now: float) -> None:
         """To retry a request, release its lease and submit it again: it keeps its age."""
-        cached = max((e.prefixes.cached_tokens(request) for e in self.engines.values()), default=0)
-        request.length = request.prompt_tokens - cached
+        caches = (engine.cache for engine in self.engines.values() if not engine.draining)
+        most = max(look_up_all(request, caches), default=NO_MATCH) if request.blocks else NO_MATCH
+        request.length = request.prompt_tokens - most.cached
+        request.price = self.cost.price(request, request.length)
         request.serial = self._serial = self._serial + 1
-        # By the whole prompt: a long one that is cached still fills an engine's memory.
-        short = request.prompt_tokens <= self.policy.admission.short_tokens
-        self._traffic.arrived(request.prompt_tokens, short=short)
+        self._traffic.work.add(self.cost.work(request, self._traffic.expected_output(request)))
+        self._warm.reuse.asked_for(request, now)
         self._flows.add(request, now)
+        self._queues.count_arrival(request)
 
     def cancel(self, request: Request, now: float) -> bool:
         """False if the request is not waiting."""
@@ -65,25 +72,21 @@ class Scheduler:
         self._flows.remove(request, now)
         return True
 
-    def adopt(self, request: Request, engine_id: str, now: float) -> Lease | None:
-        """A lease for a request that an earlier scheduler sent. None if the engine is unknown."""
-        if (engine := self.engines.get(engine_id)) is None:
-            return None
-        length = request.length = request.prompt_tokens - engine.prefixes.cached_tokens(request)
-        output_tokens = self._traffic.output_tokens_held(request)
-        short = length <= self.policy.admission.short_tokens
-        lease = Lease(request, engine, now, length, output_tokens, short, promoted=False)
-        engine.take(lease, self.cost)
-        return lease
-
     def first_token(self, lease: Lease, now: float) -> None:
-        lease.engine.end_prefill(lease)
+        lease.engine.first_token(lease, now)
 
     def release(self, lease: Lease, now: float, output_tokens: int | None = None) -> None:
         """Pass `output_tokens` only if the request ran to its end. A second call does nothing."""
-        if lease.engine.give_back(lease) and output_tokens is not None:
-            self._traffic.finished(output_tokens / lease.request.sequences)
-            self._flows.charge(lease.request, 0, output_tokens - lease.output_tokens)
+        request, engine = lease.request, lease.engine
+        if lease not in engine.leases:
+            return
+        lease.answered |= output_tokens is not None
+        idle = engine.give_back(lease, now)
+        if output_tokens is not None:
+            self._traffic.finished(output_tokens / request.sequences)
+            self._flows.charge(request, 0, output_tokens - lease.output_tokens)
+            caches = (engine.cache_tokens, max(len(self.engines), 1))
+            self._warm.reuse.ended(request, idle, output_tokens, *caches, self.cost, now)
 
     def dispatch(self, now: float) -> list[Lease]:
         """Admits all that the engines have room for."""
@@ -92,29 +95,20 @@ class Scheduler:
             self._tidy_at = now + TIDY_EVERY_S
             self._queues.remove_empty(now)
             self._flows.forget_idle()
-        for lease in self._unobserved_prefills():
-            if lease.prefill_ends_at <= now:
-                lease.engine.end_prefill(lease)
-        engines = [engine for engine in self.engines.values() if not engine.draining]
-        if not self._flows or not engines:
+        for engine in self.engines.values():
+            if engine.prefills.changes_at <= now:
+                engine.advance(now)
+        if not self._flows:
+            return []
+        if not (engines := [engine for engine in self.engines.values() if not engine.draining]):
             return []
 
-        policy = self._in_force
         guard = self.guard if self._ordering == "ewsjf" else None
-        placer = Placer(engines, policy, self._traffic, self.cost, now)
-        leases = Round(self._flows, placer, policy.admission, guard, self.cost, now).run()
+        gate = Gate(engines, self.in_force, self._traffic, self.cost, now)
+        leases = Round(self._flows, gate, Placer(gate, self._queues, self._warm), guard).run()
         if self._flows:
-            ends = (lease.prefill_ends_at for lease in self._unobserved_prefills())
-            self.wake_at = min(placer.opens_at, min(ends, default=inf))
+            self.wake_at = min(gate.wake_at, *(engine.prefills.changes_at for engine in engines))
         return leases
-
-    def _unobserved_prefills(self) -> list[Lease]:
-        return [
-            lease
-            for engine in self.engines.values()
-            for lease in engine.prefilling
-            if not lease.request.streamed
-        ]
 
     # Engines
 
@@ -134,6 +128,11 @@ class Scheduler:
         if engine := self.engines.get(engine_id):
             engine.correct(kv_usage, waiting, now, self.cost)
 
+    def check_hits(self, engine_id: str, prompt_tokens: float, cached_tokens: float) -> None:
+        """Takes vLLM's `prompt_tokens_total` and `prompt_tokens_cached_total`."""
+        if engine := self.engines.get(engine_id):
+            engine.hits.read(prompt_tokens, cached_tokens)
+
     # Policy
 
     @property
@@ -143,9 +142,9 @@ class Scheduler:
 
     def set_policy(self, policy: Policy) -> None:
         self.policy = policy
-        self._in_force = policy if self._ordering == "ewsjf" else policy.without_levers()
-        self._queues.set_policy(policy)
-        self._flows.set_short_tokens(policy.admission.short_tokens)
+        self.in_force = policy if self._ordering == "ewsjf" else policy.as_published()
+        self._queues.set_policy(self.in_force)
+        self._warm.rules = self.in_force.cache
 
     def set_ordering(self, ordering: str, now: float) -> None:
         self._ordering = ordering
@@ -157,40 +156,15 @@ class Scheduler:
 
     def repartition(self, spans: Iterable[Span], now: float) -> None:
         """Replaces the queues. Waiting requests move over with their age kept."""
-        self._queues = QueueSet(self.policy, spans, now)
+        self._queues.replace(spans, now)
         self._flows.reorder(now)
 
     def _new_ordering(self) -> Ordering:
-        return Ewsjf(self._queues) if self._ordering == "ewsjf" else BASELINES[self._ordering]()
+        baseline = BASELINES.get(self._ordering)
+        return baseline() if baseline else Ewsjf(self._queues)
 
     def snapshot(self, now: float) -> Snapshot:
-        engines = [
-            EngineState(
-                id=engine.id,
-                draining=engine.draining,
-                in_flight=len(engine.leases),
-                sequences=engine.sequences,
-                max_num_seqs=engine.capacity.max_num_seqs,
-                prefill_tokens=engine.prefill_tokens,
-                kv_tokens=engine.kv_used(now),
-                kv_capacity=engine.capacity.kv_tokens,
-            )
-            for engine in self.engines.values()
-        ]
-        return Snapshot(self.waiting, self.in_flight, list(self._queue_states(now)), engines)
-
-    def _queue_states(self, now: float) -> Iterator[QueueState]:
-        orderings = [flow.ordering for flow in self._flows if isinstance(flow.ordering, Ewsjf)]
-        scores = [ordering.scores(now, self.cost) for ordering in orderings]
-        heads = [ordering.heads() for ordering in orderings]
-        for queue in self._queues.queues:
-            yield QueueState(
-                queue.index,
-                *queue.span,
-                bubble=queue.bubble,
-                waiting=queue.depth,
-                oldest_wait_s=max(
-                    (now - of[queue].arrived_at for of in heads if queue in of), default=0.0
-                ),
-                score=max((of[queue] for of in scores if queue in of), default=0.0),
-            )
+        engines = [engine_state(engine, self._warm, now) for engine in self.engines.values()]
+        queues = list(queue_states(self._queues, self._flows, now))
+        cache = cache_state(self._warm, self._flows, engines)
+        return Snapshot(self.waiting, self.in_flight, queues, engines, cache)

@@ -1,5 +1,7 @@
 """Running averages of recent traffic that admission and placement need at every decision."""
 
+from math import inf
+
 from ewsjf_ray.scheduling.request import Request
 
 MEMORY = 512
@@ -23,23 +25,22 @@ class Average:
 
 class Traffic:
     def __init__(self) -> None:
+        self.work = Average(0)
+        """Engine time for each request."""
         self._output = Average(PRIOR_OUTPUT_TOKENS)
         self._output_squared = Average(2 * PRIOR_OUTPUT_TOKENS**2)
-        self._tokens = Average(1024)
-        self._short_tokens = Average(0)
-
-    def arrived(self, length: int, *, short: bool) -> None:
-        self._tokens.add(length)
-        self._short_tokens.add(length if short else 0)
 
     def finished(self, output_tokens_per_sequence: float) -> None:
         self._output.add(output_tokens_per_sequence)
         self._output_squared.add(output_tokens_per_sequence**2)
 
     @property
-    def short_share(self) -> float:
-        """The part of all prompt tokens that comes in short requests."""
-        return self._short_tokens.value / max(self._tokens.value, 1)
+    def output_tokens(self) -> float:
+        return self._output.value
+
+    def expected_output(self, request: Request) -> float:
+        limit = request.max_output_tokens
+        return min(self.output_tokens, inf if limit is None else limit) * request.sequences
 
     def output_tokens_held(self, request: Request) -> int:
         """KV to lease for output. Running sequences are on average E[X²] / 2E[X] tokens into

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ewsjf_ray.learning.timings import Timings
-from ewsjf_ray.scheduling.queues import Span
+from ewsjf_ray.learning.timings import Timings, cached_share
+from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.simulation.engine import EngineModel, Sequence, Step
 from ewsjf_ray.simulation.setup import Result, Setup
-from ewsjf_ray.workloads.trace import Trace
+from ewsjf_ray.workloads.trace import Followers, Trace
 
 
 class Cluster:
@@ -36,11 +36,7 @@ class Cluster:
             (4, len(trace.requests)), np.nan
         )
         self._unfinished = [row.sequences for row in trace.requests]
-        self._awaited = [len(row.after) for row in trace.requests]
-        self._followers: dict[int, list[int]] = {}
-        for index, row in enumerate(trace.requests):
-            for earlier in row.after:
-                self._followers.setdefault(earlier, []).append(index)
+        self._followers = Followers(trace)
 
     def arrive(self, index: int) -> None:
         raise NotImplementedError
@@ -107,22 +103,21 @@ class Cluster:
         self.hear(engine, started, finished)
 
     def _release_followers(self, index: int) -> None:
-        for follower in self._followers.get(index, ()):
-            self._awaited[follower] -= 1
-            if not self._awaited[follower]:
-                self.at(self.now + self.trace.requests[follower].pause_s, self._arrive, follower)
+        for follower in self._followers.freed_by(index):
+            self.at(self.now + self.trace.requests[follower].pause_s, self._arrive, follower)
 
     def _result(self) -> Result:
         rows = self.trace.requests
         kept = np.isfinite(self._arrived_at) & ~(self._finished_at < self.trace.warm_up_s)
+        prompt_tokens = np.array([row.prompt_tokens for row in rows], np.int64)[kept]
+        cached = self._cached_tokens[kept]
         timings = Timings(
-            prompt_tokens=np.array([row.prompt_tokens for row in rows], np.int64)[kept],
+            prompt_tokens=prompt_tokens,
             output_tokens=np.array([max(row.output_tokens, 1) for row in rows], np.int64)[kept],
             arrived_at=self._arrived_at[kept],
             first_token_at=np.fmin(self._first_token_at[kept], self.trace.stop_at),
             finished_at=self._finished_at[kept],
+            seconds=self.trace.measured_s,
+            cached_share=cached_share(prompt_tokens, cached),
         )
-        cached = self._cached_tokens[kept]
-        prompt_tokens = timings.prompt_tokens[np.isfinite(cached)].sum()
-        cached_share = float(np.nansum(cached) / max(prompt_tokens, 1))
-        return Result(timings, self.lengths, self.spans, cached_share)
+        return Result(timings, self.lengths, self.spans)

@@ -11,7 +11,7 @@ from heapq import heapify, heappop, heappush
 from itertools import count
 from typing import Any, NamedTuple
 
-from ewsjf_ray.scheduling.leases import Capacity
+from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.simulation.kv_cache import KvCache
 from ewsjf_ray.simulation.profile import Profile
 
@@ -27,7 +27,8 @@ class Flags:
     scheduling_policy: str = "fcfs"
     watermark: float = 0.0
     async_scheduling: bool | None = None
-    host_kv_tokens: int = 0
+    kv_offloading_size: float = 0.0
+    """GiB."""
     max_loras: int = 1
 
     def capacity(self, profile: Profile) -> Capacity:
@@ -39,7 +40,7 @@ class Flags:
             long_prefill_token_threshold=self.long_prefill_token_threshold,
             prefix_caching=self.enable_prefix_caching,
             async_scheduling=profile.async_scheduling if asynchronous is None else asynchronous,
-            host_kv_tokens=self.host_kv_tokens,
+            host_kv_tokens=round(self.kv_offloading_size * profile.tokens_per_gib),
             max_loras=self.max_loras,
         )
 
@@ -75,10 +76,10 @@ class EngineModel:
     def __init__(self, profile: Profile, flags: Flags, block_tokens: int = 128) -> None:
         self.profile = profile
         self.capacity = flags.capacity(profile)
-        self.cache = KvCache(profile.kv_tokens, block_tokens, flags.host_kv_tokens)
+        self.cache = KvCache(profile.kv_tokens, block_tokens, self.capacity.host_kv_tokens)
         self.decoding: dict[Sequence, None] = {}
         self.lists_tokens = False
-        self.preemptions = 0
+        self.preemptions = self.prompt_tokens = self.cached_tokens = 0
         self._by_priority = flags.scheduling_policy == "priority"
         self._watermark_tokens = flags.watermark * profile.kv_tokens
         self._waiting: list[tuple[tuple[int, int], Sequence]] = []
@@ -162,6 +163,8 @@ class EngineModel:
         for sequence in prefilled:
             if not sequence.generated:
                 first_tokens.append(sequence)
+                self.prompt_tokens += sequence.prompt_tokens
+                self.cached_tokens += sequence.cached_tokens
             self._begin_decoding(sequence)
         if self._ended:
             self._stop_ended()

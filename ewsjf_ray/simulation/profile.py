@@ -7,8 +7,8 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.policy import Strict
 
-GPU_OVER_HOST_BANDWIDTH = 60
-"""An A100 reads its own memory at 1.5 TB/s, and the host's at 25 GB/s over PCIe 4."""
+GPU_BYTES_PER_S, HOST_BYTES_PER_S = 1.5e12, 25e9
+"""An A100 reads its own memory, and the host's over PCIe 4."""
 
 
 class Profile(Strict):
@@ -40,9 +40,14 @@ class Profile(Strict):
             + self.context_token_s * context_tokens
         )
 
+    @property
+    def tokens_per_gib(self) -> float:
+        """Of KV. A decode step reads each token's once, so its time tells their size."""
+        return 2**30 / max(self.context_token_s * GPU_BYTES_PER_S, 1024)
+
     def load_seconds(self, tokens: int) -> float:
         """From host memory. vLLM overlaps this with other work; here it holds up the step."""
-        return tokens * self.context_token_s * GPU_OVER_HOST_BANDWIDTH
+        return tokens * self.context_token_s * GPU_BYTES_PER_S / HOST_BYTES_PER_S
 
     def prefill_cost(self) -> PrefillCost:
         return PrefillCost(

@@ -1,6 +1,6 @@
 """An operator's alternatives, each on the engine flags that serve it best."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from statistics import fmean
 from typing import NamedTuple
@@ -33,7 +33,8 @@ RIVALS = {
     "WSPT router": Rival(ordering="wspt"),
     "HRRN router": Rival(ordering="hrrn"),
 }
-SESSION_RIVALS = {"sticky": Rival("sticky"), "llm-d session gate": Rival("session_gate")}
+SESSION_GATE = "llm-d session gate"
+SESSION_RIVALS = {"sticky": Rival("sticky"), SESSION_GATE: Rival("session_gate")}
 
 STEP_BUDGETS = (512, 1024, 2048, 4096, 8192)
 THRESHOLDS = (128, 256, 512, 1024, 2048, 0)
@@ -63,20 +64,19 @@ def rival_on(name: str, setup: Setup, flags: Flags) -> Setup:
     return Setup(setup.profile, setup.engines, flags, rival.ordering, balancer=rival.balancer)
 
 
-def short_p99(summary: Summary) -> float:
-    return summary.shorter_half_ttft.p99 or 0.0
+def rivals_for(trace: Trace) -> list[str]:
+    if trace.measured_s:
+        return [FCFS, LMETRIC, LMETRIC_PRIORITY, *SESSION_RIVALS]
+    return list(RIVALS)
 
 
-def at_its_best(
-    name: str,
-    setup: Setup,
-    traces: Sequence[Trace],
-    latency: Callable[[Summary], float] = short_p99,
-) -> tuple[Setup, Runs]:
-    """The lowest latency among the flags that keep 98% of this rival's best throughput.
+def at_its_best(name: str, setup: Setup, traces: Sequence[Trace]) -> tuple[Setup, Runs]:
+    """The lowest short p99 among the flags that keep 98% of this rival's best throughput. In a
+    closed loop, the best throughput.
 
     Every choice runs the whole of `traces`. The search ends where no neighbouring flags do better.
     """
+    floor = 1 if traces[0].measured_s else MIN_THROUGHPUT
     tried: dict[Flags, Runs] = {}
     untried: Sequence[Flags] = FIRST_FLAGS
     while untried:
@@ -84,11 +84,15 @@ def at_its_best(
             rival = rival_on(name, setup, flags)
             tried[flags] = [simulate(trace, rival).timings.summary() for trace in traces]
         rates = {flags: fmean(run.requests_per_s for run in runs) for flags, runs in tried.items()}
-        kept = [flags for flags in tried if rates[flags] >= MIN_THROUGHPUT * max(rates.values())]
-        best = min(kept, key=lambda flags: fmean(map(latency, tried[flags])))
+        kept = [flags for flags in tried if rates[flags] >= floor * max(rates.values())]
+        best = min(kept, key=lambda flags: fmean(map(_short_p99, tried[flags])))
         neighbours = _neighbours(best, gated=bool(rival.ordering))
         untried = [flags for flags in dict.fromkeys(neighbours) if flags not in tried]
     return rival_on(name, setup, best), tried[best]
+
+
+def _short_p99(summary: Summary) -> float:
+    return summary.shorter_half_ttft.p99 or 0.0
 
 
 def _neighbours(flags: Flags, *, gated: bool) -> Iterator[Flags]:

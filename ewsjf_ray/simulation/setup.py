@@ -7,9 +7,9 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from ewsjf_ray.learning.timings import Timings
+from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.guard import Guard
 from ewsjf_ray.scheduling.policy import Partitioning, Policy
-from ewsjf_ray.scheduling.queues import Span
 from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profile import Profile
 
@@ -40,5 +40,3 @@ class Result:
     lengths: list[int]
     """What the scheduler ordered by: each prompt's uncached tokens. Empty for a balancer."""
     spans: list[Span]
-    cached_share: float
-    """The part of all prompt tokens that the engines found cached."""

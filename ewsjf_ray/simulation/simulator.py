@@ -4,6 +4,7 @@ from math import inf
 
 from ewsjf_ray.learning.loop import FIRST_PARTITION_AT
 from ewsjf_ray.learning.partition import refine_and_prune
+from ewsjf_ray.scheduling.backlog.baselines import BASELINES
 from ewsjf_ray.scheduling.leases import Lease
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
@@ -42,7 +43,7 @@ class _Routed(Cluster):
             self._scheduler.add_engine(engine_id, engine.capacity)
         self._index_of: dict[Request, int] = {}
         self._leases: dict[int, Lease] = {}
-        self._partition_at = FIRST_PARTITION_AT if setup.ordering == "ewsjf" else inf
+        self._partition_at = FIRST_PARTITION_AT if setup.ordering not in BASELINES else inf
         self._alarm_at = inf
         self._polling = False
 
@@ -80,7 +81,7 @@ class _Routed(Cluster):
             self._partition_at = min(4 * seen, seen + PARTITION_WINDOW)
             recent = self.lengths[-PARTITION_WINDOW:]
             partition = self.setup.partition or refine_and_prune
-            self.spans = partition(recent, self.setup.policy.partitioning)
+            self.spans = partition(recent, self._scheduler.in_force.partitioning)
             self._scheduler.repartition(self.spans, self.now)
 
     def _dispatch(self) -> None:
@@ -101,6 +102,7 @@ class _Routed(Cluster):
         for engine_id, engine in self._engine_by_id.items():
             usage = engine.cache.used / engine.cache.capacity
             self._scheduler.correct_engine(engine_id, usage, engine.waiting, self.now)
+            self._scheduler.check_hits(engine_id, engine.prompt_tokens, engine.cached_tokens)
         self._dispatch()
         self._polling = bool(self._leases)
         if self._polling:

@@ -51,6 +51,10 @@ def positive_integer(value: object) -> int | None:
     return number if number > 0 else None
 
 
+def as_list(value: object) -> list[Any]:
+    return value if isinstance(value, list) else [value] if value else []
+
+
 def asking_for_usage(body: bytes, fields: Json) -> bytes | None:
     """The body with `include_usage` on, or None if it needs no change."""
     options = fields.get("stream_options")

@@ -15,14 +15,17 @@ _GENERATION_TAG = re.compile(r"({%-?\s*(?:end)?)generation(\s*-?%})")
 
 
 class ChatTemplate:
-    def __init__(self, sources: Mapping[str, str], special_tokens: Mapping[str, str]) -> None:
-        """`sources` holds a template named `default`, and perhaps one named `tool_use`."""
+    def __init__(self, sources: Mapping[str, str], defaults: Mapping[str, Any]) -> None:
+        """`sources` holds a template named `default`, and perhaps one named `tool_use`.
+
+        `defaults` are the special tokens, and the engine's default arguments.
+        """
         sandbox = ImmutableSandboxedEnvironment(
             trim_blocks=True, lstrip_blocks=True, extensions=["jinja2.ext.loopcontrols"]
         )
         sandbox.filters["tojson"] = _to_json
         sandbox.globals.update(
-            special_tokens,
+            defaults,
             raise_exception=_raise,
             strftime_now=lambda pattern: datetime.now().strftime(pattern),
         )
@@ -33,15 +36,17 @@ class ChatTemplate:
         }
         self._default = compiled["default"]
         self._with_tools = compiled.get("tool_use", self._default)
+        self._knows_developer = bool(re.search(r"""(["'])developer\1""", sources["default"]))
 
     def render(self, chat: Chat) -> str | None:
         """None if the template refuses the conversation or loses its text."""
-        text = self._render(chat, chat.messages)
+        messages = chat.messages if self._knows_developer else chat.without_developer_role()
+        text = self._render(chat, messages)
         if text is None:
             # Templates of multimodal models may want content as a list of parts.
             in_parts = [
                 message | {"content": [{"type": "text", "text": message["content"]}]}
-                for message in chat.messages
+                for message in messages
             ]
             text = self._render(chat, in_parts)
         return text

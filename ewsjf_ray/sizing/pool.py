@@ -35,10 +35,6 @@ class SizingPool:
     def method(self) -> str:
         return "exact" if self._sizer.tokenizer else "estimate"
 
-    def set_hash_key(self, key: bytes) -> None:
-        """Block ids from two processes match only under one key."""
-        self._sizer.hash_key = key
-
     def engine_up(self, engine: EngineInfo) -> None:
         """A tokenizer that failed to load is tried again with each engine."""
         if engine.max_model_len:
@@ -70,7 +66,9 @@ class SizingPool:
 
     def _load(self, source: str, engine: EngineInfo) -> None:
         try:
-            tokenizer = Tokenizer.load(source, engine.tokenizer_revision, engine.chat_template)
+            tokenizer = Tokenizer.load(
+                source, engine.tokenizer_revision, engine.chat_template, engine.template_args
+            )
         except Exception as error:  # `tokenizers` raises the bare class.
             logger.warning(
                 "Prompt sizes are estimates, as the tokenizer %s did not load: %s", source, error

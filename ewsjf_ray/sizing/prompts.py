@@ -1,14 +1,19 @@
 """Finds the prompts in a body. Nothing is validated: that is for the engine."""
 
 import json
+import re
+import secrets
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from ewsjf_ray.sizing.bodies import Json, flag
+from ewsjf_ray.sizing.bodies import Json, as_list, flag
 from ewsjf_ray.vllm_api.routes import Route
 
 _MEDIA_WORDS = ("image", "audio", "video", "file", "document")
+_MARK = secrets.token_hex(8)
+MEDIA_MARK = re.compile(rf"{_MARK}(\d+)_")
+"""Stands in the text for one of `Chat.media`, by its index. No caller can know it."""
 
 
 @dataclass(slots=True)
@@ -25,7 +30,18 @@ class Chat:
         message = {**(others or {}), "role": str(role), "content": self._text(content)}
         if isinstance(calls := message.pop("tool_calls", None), list) and calls:
             message["tool_calls"] = [_with_parsed_arguments(call) for call in calls]
+        if reasoning := message.get("reasoning"):
+            message["reasoning_content"] = reasoning
         self.messages.append(message)
+
+    def without_developer_role(self) -> list[Json]:
+        """As vLLM does for a template that lacks the role: one system message, at the start."""
+        if all(message["role"] != "developer" for message in self.messages):
+            return self.messages
+        roles = ("system", "developer")
+        texts = [message["content"] for message in self.messages if message["role"] in roles]
+        system = {"role": "system", "content": "\n\n".join(filter(None, texts))}
+        return [system, *(message for message in self.messages if message["role"] not in roles)]
 
     def plain_text(self) -> str:
         """All that a template might render, without the template."""
@@ -50,8 +66,9 @@ class Chat:
         if any(word in kind for word in _MEDIA_WORDS):
             if isinstance(source := content.get("source"), dict) and source.get("type") == "text":
                 return self._text(source.get("data"))
-            self.media.append(content)
-            return ""
+            # Where a cache breakpoint stands changes from turn to turn, and is not rendered.
+            self.media.append({key: content[key] for key in content if key != "cache_control"})
+            return f"{_MARK}{len(self.media) - 1}_"
         for key in ("content", "output", "thinking", "refusal"):
             if key in content:
                 return self._text(content[key])
@@ -62,6 +79,7 @@ Prompt = Chat | str | list[int]
 
 
 def find_prompts(route: Route, fields: Json) -> list[Prompt]:
+    """`fields` are those that the engine reads."""
     if route is Route.COMPLETIONS:
         return _batch(fields.get("prompt"))
     if route is Route.EMBEDDINGS and "messages" not in fields:
@@ -79,19 +97,16 @@ def _batch(prompt: object) -> list[Prompt]:
 
 def _chat(route: Route, fields: Json) -> Chat:
     chat = Chat(tools=as_list(fields.get("tools")))
-    chat.template_args = {
-        "add_generation_prompt": flag(
-            fields.get("add_generation_prompt"), default=route is not Route.EMBEDDINGS
-        ),
+    given = fields.get("chat_template_kwargs")
+    generates = flag(fields.get("add_generation_prompt"), default=route is not Route.EMBEDDINGS)
+    if effort := fields.get("reasoning_effort"):
+        chat.template_args["enable_thinking"] = effort != "none"
+    chat.template_args |= given if isinstance(given, dict) else {}
+    chat.template_args |= {
+        "add_generation_prompt": generates,
         **{key: fields[key] for key in ("documents", "reasoning_effort") if fields.get(key)},
     }
-    if isinstance(arguments := fields.get("chat_template_kwargs"), dict):
-        chat.template_args |= arguments
-    if route.names_events:
-        chat.tools = [{"type": "function", "function": tool} for tool in chat.tools]
-        if system := fields.get("instructions" if route is Route.RESPONSES else "system"):
-            chat.add("system", system)
-    for item in as_list(fields.get("input" if route is Route.RESPONSES else "messages")):
+    for item in as_list(fields.get("messages")):
         if isinstance(item, dict) and "role" in item:
             chat.add(item["role"], item.get("content"), item)
         else:
@@ -105,10 +120,6 @@ def _with_parsed_arguments(call: Any) -> Any:
         function = call["function"]
         return call | {"function": function | {"arguments": json.loads(function["arguments"])}}
     return call
-
-
-def as_list(value: object) -> list[Any]:
-    return value if isinstance(value, list) else [value] if value else []
 
 
 def _as_json(value: object) -> str:

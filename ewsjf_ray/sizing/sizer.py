@@ -1,25 +1,23 @@
 """Turns a body into what the scheduler needs to know of it."""
 
-import hashlib
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ewsjf_ray.config import Settings
 from ewsjf_ray.sizing import bodies, estimate
-from ewsjf_ray.sizing.bodies import Json, flag, positive_integer
+from ewsjf_ray.sizing.blocks import BLOCK_TOKENS, Chain, SliceCache
+from ewsjf_ray.sizing.bodies import Json, as_list, flag, positive_integer
 from ewsjf_ray.sizing.estimate import Estimator, Features
-from ewsjf_ray.sizing.prompts import Chat, Prompt, as_list, find_prompts
+from ewsjf_ray.sizing.fields import conversation, read_by_engine
+from ewsjf_ray.sizing.prompts import MEDIA_MARK, Chat, Prompt, find_prompts
 from ewsjf_ray.sizing.tokenizer import Tokenizer
 from ewsjf_ray.vllm_api.routes import Route
 
 logger = logging.getLogger("ray.serve")
 
-BLOCK_TOKENS = 128
-SLICE_CHARS = 64 * 1024
-"""Text is worked on a slice at a time, so that no call holds the GIL for long."""
 READ_CHARS = 2 * 1024 * 1024
 """Text past this much is taken to be as dense as the text before it."""
 READ_PROMPTS = 2048
@@ -50,8 +48,8 @@ class Size:
 
 class _Count(NamedTuple):
     tokens: int
-    pieces: Sequence[Any]
-    """Token ids or rough tokens, as far as the prompt was read."""
+    blocks: Sequence[int]
+    """As far as the prompt was read."""
     piece_tokens: float = 1.0
     at_least: int = 0
     """What the engine is certain to count."""
@@ -67,10 +65,13 @@ class Sizer:
         self.context_length: int | None = None
         # Block ids appear in exported traces, where they must not confirm a guess at a prompt.
         self.hash_key = os.urandom(32)
+        self._slices = SliceCache()
 
     def size(self, route: Route, body: bytes, settings: Settings) -> Size:
-        fields = bodies.parse(body, settings.limits.max_json_depth)
+        given = bodies.parse(body, settings.limits.max_json_depth)
+        fields = read_by_engine(route, given)
         try:
+            fields |= conversation(route, given)
             size = self._size_prompts(route, body, fields, settings.router.image_tokens)
         except Exception as error:
             # The engine may well serve it. Only the class is logged: a message can quote text.
@@ -85,7 +86,7 @@ class Sizer:
         size.max_output_tokens = next(filter(None, limits), None)
         size.streamed = flag(fields.get("stream"))
         wanted = size.streamed and not route.names_events
-        if wanted and (changed := bodies.asking_for_usage(body, fields)):
+        if wanted and (changed := bodies.asking_for_usage(body, given)):
             size.body, size.hide_usage = changed, True
         return size
 
@@ -94,14 +95,20 @@ class Sizer:
         chat = prompts[0] if isinstance(prompts[0], Chat) else None
         special = flag(fields.get("add_special_tokens"), default=chat is None)
         read = prompts[:READ_PROMPTS]
-        counts = [self._count(prompt, special, READ_CHARS // len(read)) for prompt in read]
-        media = chat.media if chat else as_list(fields.get("prompt_embeds"))
+        embeds = as_list(fields.get("prompt_embeds"))
+        # An adapter is named as the model. Like a salt, it keeps vLLM from sharing blocks.
+        context = (fields.get("model"), fields.get("cache_salt"), special, embeds)
+        counts = [
+            self._count(prompt, context, READ_CHARS // len(read), image_tokens, special=special)
+            for prompt in read
+        ]
+        media = chat.media if chat else embeds
         truncated = fields.get("truncate_prompt_tokens")
         # A prompt that cannot fit must not make an engine empty itself to find room.
         cap = positive_integer(truncated) or self.context_length
         if cap and self.context_length:
             cap = min(cap, self.context_length)
-        lengths = [count.tokens + image_tokens * len(media) for count in counts]
+        lengths = [count.tokens + image_tokens * len(embeds) for count in counts]
         total = sum(min(length, cap or length) for length in lengths)
         size = Size(body, max(total * len(prompts) // len(read), 1), len(prompts), len(prompts))
 
@@ -111,48 +118,54 @@ class Sizer:
         if len(prompts) == 1:
             count = counts[0]
             size.block_tokens = max(round(BLOCK_TOKENS * count.piece_tokens), 1)
-            pieces = count.pieces[: total // size.block_tokens * BLOCK_TOKENS]
-            context = [fields.get("model"), fields.get("cache_salt"), *media]
-            size.blocks = tuple(self._blocks(pieces, context))
+            # A truncated prompt loses its start, and with that its prefix.
+            is_whole = not truncated or total == lengths[0]
+            size.blocks = tuple(count.blocks[: total // size.block_tokens] if is_whole else ())
             if not (media or truncated or fields.get("previous_response_id")):
                 size.features = count.features
         return size
 
-    def _count(self, prompt: Prompt, special: bool, read_chars: int) -> _Count:
-        if isinstance(prompt, list):
-            return _Count(len(prompt), prompt, at_least=len(prompt))
+    def _count(
+        self, prompt: Prompt, context: object, read_chars: int, image_tokens: int, *, special: bool
+    ) -> _Count:
         tokenizer, messages = self.tokenizer, 0
+        chain = Chain(self.hash_key, (context, bool(tokenizer)), self._slices)
+        if isinstance(prompt, list):
+            chain.add_pieces(prompt)
+            return _Count(len(prompt), chain.blocks, at_least=len(prompt))
         if isinstance(prompt, Chat):
             text = tokenizer.template.render(prompt) if tokenizer and tokenizer.template else None
             if text is None:
                 text, messages = prompt.plain_text(), len(prompt.messages)
         else:
             text = prompt
-        head = text[:read_chars]
+
+        def split(part: str, is_first: bool) -> Sequence[Any]:
+            if tokenizer:
+                return tokenizer.encode(part, add_special_tokens=special and is_first)
+            return estimate.split(part)
+
+        # Media count where they stand, so that a new image leaves the turns before it cached.
+        head, media = text[:read_chars], prompt.media if isinstance(prompt, Chat) else []
+        first, *rest = MEDIA_MARK.split(head) if media else [head]
+        chain.add_text(first, split)
+        for index, following in zip(rest[::2], rest[1::2], strict=True):
+            chain.add_media(media[int(index)], image_tokens)
+            chain.add_text(following, split)
+        pieces = chain.pieces - image_tokens * len(rest[::2])
         scale = len(text) / len(head) if head else 1.0
-        slices = [head[at : at + SLICE_CHARS] for at in range(0, len(head), SLICE_CHARS)]
+        media_tokens = image_tokens * len(media)
 
         if tokenizer:
-            ids: list[int] = []
-            for part in slices or [""]:
-                ids += tokenizer.encode(part, add_special_tokens=special and not ids)
-            tokens = round(len(ids) * scale) + TOKENS_PER_MESSAGE * messages
+            tokens = round(pieces * scale) + TOKENS_PER_MESSAGE * messages + media_tokens
             # Each cut in the text can add a token.
-            cuts = len(slices) - 1 + (scale > 1)
-            return _Count(tokens, ids, at_least=0 if messages else len(ids) - cuts)
+            cuts = chain.cuts - 1 + (scale > 1)
+            return _Count(tokens, chain.blocks, at_least=0 if messages else pieces - cuts)
 
-        pieces = [piece for part in slices for piece in estimate.split(part)]
-        features = Features(*(x * scale for x in estimate.features_of(head, len(pieces))))
-        piece_tokens = self.estimator.tokens(features) / scale / max(len(pieces), 1)
+        read = "".join([first, *rest[1::2]])
+        features = Features(*(x * scale for x in estimate.features_of(read, pieces)))
+        tokens = self.estimator.tokens(features) + media_tokens
+        piece_tokens = min(max(tokens / scale / max(chain.pieces, 1), 0.5), 4)
         features = features._replace(messages=messages)
-        piece_tokens = min(max(piece_tokens, 0.5), 4)
-        return _Count(self.estimator.tokens(features), pieces, piece_tokens, features=features)
-
-    def _blocks(self, pieces: Sequence[Any], context: list[Any]) -> Iterator[int]:
-        """Each id covers all that came before it, as in vLLM's prefix cache."""
-        chain = hashlib.blake2b(digest_size=6, key=self.hash_key)
-        for item in context:
-            chain.update(ascii(item).encode())
-        for end in range(BLOCK_TOKENS, len(pieces) + 1, BLOCK_TOKENS):
-            chain.update(ascii(pieces[end - BLOCK_TOKENS : end]).encode())
-            yield int.from_bytes(chain.digest())
+        tokens = self.estimator.tokens(features) + media_tokens
+        return _Count(tokens, chain.blocks, piece_tokens, features=features)

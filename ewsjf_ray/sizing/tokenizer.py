@@ -14,7 +14,12 @@ FILES = ["tokenizer.json", "tokenizer_config.json", "chat_template.jinja", "chat
 
 
 class Tokenizer:
-    def __init__(self, folder: Path, chat_template: str | None = None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        chat_template: str | None = None,
+        template_args: Mapping[str, Any] | None = None,
+    ) -> None:
         loaded: Any = tokenizers.Tokenizer.from_file(str(folder / "tokenizer.json"))
         # vLLM pins tokenizers 0.x, while a plain install gets 1.x.
         if hasattr(loaded, "compile"):
@@ -26,10 +31,17 @@ class Tokenizer:
         self._encode_batch = loaded.encode_batch
         config = _read_json(folder / "tokenizer_config.json")
         sources = {"default": chat_template} if chat_template else _templates(folder, config)
-        self.template = ChatTemplate(sources, _special_tokens(config)) if sources else None
+        defaults = {**_special_tokens(config), **(template_args or {})}
+        self.template = ChatTemplate(sources, defaults) if sources else None
 
     @classmethod
-    def load(cls, source: str, revision: str | None, template: str | None) -> Self:
+    def load(
+        cls,
+        source: str,
+        revision: str | None,
+        template: str | None,
+        template_args: Mapping[str, Any],
+    ) -> Self:
         """`template` is vLLM's `--chat-template`: a file, or the template itself."""
         if template and os.path.isfile(template):
             template = Path(template).read_text(encoding="utf-8")
@@ -40,7 +52,7 @@ class Tokenizer:
             from huggingface_hub import snapshot_download
 
             folder = snapshot_download(source, revision=revision, allow_patterns=FILES)
-        return cls(Path(folder), template)
+        return cls(Path(folder), template, template_args)
 
     def encode(self, text: str, *, add_special_tokens: bool) -> list[int]:
         # JSON can hold a lone surrogate, which Rust cannot.

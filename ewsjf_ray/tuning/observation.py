@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from ewsjf_ray.config import Settings
 from ewsjf_ray.learning.reward import Measures
 from ewsjf_ray.learning.sample import Sample
+from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.cost import PrefillCost
-from ewsjf_ray.scheduling.leases import Capacity
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.profile import Profile
 

@@ -13,8 +13,9 @@ def replay_of(seen: Observation) -> Replay:
     """Engines that differ are all modelled as the median one."""
     sample, engine, prior = seen.sample, typical_engine(seen.engines), StepTimes.of(seen.prior)
     times = fit_step_times(sample.rows, sample.taken_at, engine, prior) or prior
+    profile = seen.prior.model_copy(update=times._asdict() | {"kv_tokens": engine.kv_tokens})
     setup = Setup(
-        seen.prior.model_copy(update=times._asdict() | {"kv_tokens": engine.kv_tokens}),
+        profile,
         engines=len(seen.engines),
         flags=Flags(
             max_num_batched_tokens=engine.max_num_batched_tokens,
@@ -22,7 +23,7 @@ def replay_of(seen: Observation) -> Replay:
             long_prefill_token_threshold=engine.long_prefill_token_threshold,
             enable_prefix_caching=engine.prefix_caching,
             async_scheduling=engine.async_scheduling,
-            host_kv_tokens=engine.host_kv_tokens,
+            kv_offloading_size=engine.host_kv_tokens / profile.tokens_per_gib,
             max_loras=engine.max_loras,
         ),
         guard=Guard(**seen.settings.scheduler.guard.model_dump()),

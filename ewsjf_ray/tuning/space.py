@@ -35,10 +35,10 @@ RANGES = {
     "partitioning.split_ratio": Range(1.2, 8.0),
     "partitioning.max_queues": Range(4, 64),
     "admission.prefill_steps": Range(0.25, 4.0),
-    "admission.short_tokens": Range(128, 2048),
+    "admission.step_overhead": Range(0.01, 1.0),
     "admission.long_share": Range(0.2, 1.0, log=False),
-    "admission.kv_headroom": Range(0.0, 0.1, log=False),
-    "placement.patience": Range(0.1, 30.0),
+    "admission.kv_headroom": Range(0.0, 0.2, log=False),
+    "placement.patience": Range(0.1, 40.0),
     "placement.affinity_weight": Range(0.5, 32.0),
 }
 
@@ -53,9 +53,10 @@ class Space:
         heads = [request.blocks[0] for request in replay.trace.requests if request.blocks]
         shared_prefixes = len(set(heads)) < len(heads)
         matters = {
+            "admission.step_overhead": live.admission.lane,
             "admission.long_share": live.admission.lane,
             "admission.kv_headroom": live.admission.lane,
-            "placement.patience": live.placement.by_length and engines > 1,
+            "placement.patience": live.admission.lane,
             "placement.affinity_weight": (
                 live.placement.prefix_affinity and engines > 1 and shared_prefixes
             ),

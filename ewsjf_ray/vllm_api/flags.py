@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from ewsjf_ray.config import describe
 from ewsjf_ray.simulation.engine import Flags
 
 # Without a threshold, one long prompt takes every step whole and no short one can join it.
-DEFAULTS = {"max-num-batched-tokens": 2048, "long-prefill-token-threshold": 512}
+DEFAULTS = {"max-num-batched-tokens": 4096, "long-prefill-token-threshold": 512}
 
 _OWN_ADDRESS = "each replica chooses its own address"
 _PLAIN_HTTP = "the Router calls its engines over plain HTTP"
@@ -113,6 +114,17 @@ def gpus_needed(flags: Mapping[str, Any]) -> int:
     return prod(count(flags, name) or 1 for name in _PARALLEL_SIZES)
 
 
+def template_args(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """vLLM takes a mapping, its JSON, or one dotted flag for each key."""
+    name = "default-chat-template-kwargs"
+    given = flags.get(name)
+    if isinstance(given, str):
+        with suppress(ValueError):
+            given = json.loads(given)
+    dotted = {key.split(".", 1)[1]: flags[key] for key in flags if key.startswith(f"{name}.")}
+    return (given if isinstance(given, dict) else {}) | dotted
+
+
 def scheduling_flags(flags: Mapping[str, Any]) -> Flags:
     values = {
         "max_num_batched_tokens": count(flags, "max-num-batched-tokens"),
@@ -121,6 +133,8 @@ def scheduling_flags(flags: Mapping[str, Any]) -> Flags:
         "enable_prefix_caching": flags.get("enable-prefix-caching"),
         "scheduling_policy": flags.get("scheduling-policy"),
         "watermark": flags.get("watermark"),
+        "async_scheduling": flags.get("async-scheduling"),
+        "kv_offloading_size": flags.get("kv-offloading-size"),
     }
     try:
         given = {name: value for name, value in values.items() if value is not None}

@@ -10,7 +10,7 @@ from ewsjf_ray.config import EngineSettings
 from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import LIMITS, LIMITS_PATH
 from ewsjf_ray.protocol.engine import EngineInfo
 from ewsjf_ray.simulation.profiles import load_profile
-from ewsjf_ray.vllm_api.flags import normalize, scheduling_flags
+from ewsjf_ray.vllm_api.flags import normalize, scheduling_flags, template_args
 from ewsjf_ray.vllm_api.readings import Reading, parse_reading
 
 NO_ANSWER = (aiohttp.ClientError, OSError)
@@ -102,6 +102,7 @@ class Probe:
             tokenizer=settings.tokenizer or _tokenizer(settings, flags, models[0]),
             tokenizer_revision=flags.get("tokenizer-revision") or flags.get("revision"),
             chat_template=flags.get("chat-template"),
+            template_args=template_args(flags),
         )
 
     async def _models(self) -> tuple[dict[str, Any], ...]:

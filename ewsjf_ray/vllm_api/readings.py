@@ -10,8 +10,9 @@ from prometheus_client.samples import Sample
 _KV_USAGE = ("vllm:kv_cache_usage_perc", "vllm:gpu_cache_usage_perc")
 _WAITING = "vllm:num_requests_waiting"
 _TOKENS = ("vllm:prompt_tokens_total", "vllm:generation_tokens_total")
+_CACHED = "vllm:prompt_tokens_cached_total"
 _CACHE = "vllm:cache_config_info"
-_WANTED = (*_KV_USAGE, _WAITING, *_TOKENS, _CACHE)
+_WANTED = (*_KV_USAGE, _WAITING, *_TOKENS, _CACHED, _CACHE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +25,9 @@ class Reading:
     """Prompt and output tokens processed so far."""
     kv_tokens: int | None = None
     prefix_caching: bool | None = None
+    prompt_tokens: float | None = None
+    cached_tokens: float | None = None
+    """Of those, found in the prefix cache or in host memory."""
 
 
 def parse_reading(text: str) -> Reading:
@@ -31,16 +35,21 @@ def parse_reading(text: str) -> Reading:
     samples = _samples(text)
     usages = [sample.value for sample in samples[_KV_USAGE[0]] or samples[_KV_USAGE[1]]]
     waiting = [sample.value for sample in samples[_WAITING]]
-    tokens = [sample.value for name in _TOKENS for sample in samples[name]]
     caches = [sample.labels for sample in samples[_CACHE]]
     caching = caches[0].get("enable_prefix_caching") if caches else None
     return Reading(
         kv_usage=min(sum(usages) / len(usages), 1.0) if usages else None,
         waiting=int(sum(waiting)) if waiting else None,
-        tokens=sum(tokens) if tokens else None,
+        tokens=_total([sample for name in _TOKENS for sample in samples[name]]),
         kv_tokens=_kv_tokens(caches) if caches else None,
         prefix_caching={"True": True, "False": False}.get(caching or ""),
+        prompt_tokens=_total(samples[_TOKENS[0]]),
+        cached_tokens=_total(samples[_CACHED]),
     )
+
+
+def _total(samples: list[Sample]) -> float | None:
+    return sum(sample.value for sample in samples) if samples else None
 
 
 def _samples(text: str) -> dict[str, list[Sample]]:

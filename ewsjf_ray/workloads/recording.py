@@ -12,6 +12,7 @@ from ewsjf_ray.workloads.trace import Trace
 
 FORMAT = "ewsjf-trace"
 FORMAT_VERSION = 1
+_FIELDS = ("arrived_at", "prompt_tokens", "output_tokens", "blocks")
 MEDIA_TYPE = "application/x-ndjson"
 
 
@@ -24,7 +25,8 @@ def trace_lines(
     yield orjson.dumps({**header, "block_tokens": trace.block_tokens}, option=options)
     columns = columns or {}
     for request, *values in zip(trace.requests, *columns.values(), strict=True):
-        record = {**request._asdict(), **dict(zip(columns, values, strict=True))}
+        record = {name: getattr(request, name) for name in _FIELDS}
+        record |= zip(columns, values, strict=True)
         if not request.blocks:
             del record["blocks"]
         yield orjson.dumps(record, option=options)

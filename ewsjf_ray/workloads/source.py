@@ -7,11 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ewsjf_ray.workloads.agents import agent_session
 from ewsjf_ray.workloads.generators import GENERATORS, poisson_arrivals
 from ewsjf_ray.workloads.readers import read_trace
+from ewsjf_ray.workloads.session_files import holds_sessions, read_sessions
+from ewsjf_ray.workloads.sessions import DrawSession, Users, closed_loop
 from ewsjf_ray.workloads.trace import Trace
 from ewsjf_ray.workloads.transforms import at_rate, clip, counted, first
 
+AGENTS = "agents"
 DEFAULT_REQUESTS = 1000
 DEFAULT_RATE = 5.0
 READ_AHEAD_ROWS = 100_000
@@ -30,14 +34,31 @@ def load_workload(
     rate: float | None = None,
     seed: int = 0,
     context: int | None = None,
+    users: Users | None = None,
 ) -> Workload:
-    """A file gives its first `requests`, rescaled to `rate`; None keeps what it recorded."""
+    """A file gives its first `requests`, rescaled to `rate`; None keeps what it recorded.
+
+    Sessions are run by `users` instead.
+    """
     if requests is not None and requests < 1:
         raise ValueError(f"requests must be at least 1, not {requests}")
     if rate is not None and not (isfinite(rate) and rate >= 1e-6):
         raise ValueError(f"rate must be a number of requests a second above 0, not {rate}")
     if seed < 0:
         raise ValueError(f"seed must be 0 or more, not {seed}")
+    if is_sessions(source):
+        if requests or rate:
+            raise ValueError(
+                "sessions have no rate and no count, as each turn waits for the last reply: "
+                "`simulate` and `bench` run them with --users and --duration"
+            )
+        draw, notes = session_source(source)
+        return Workload(closed_loop(draw, users or Users(), seed, context), notes)
+    if users:
+        raise ValueError(
+            f"{source} holds no sessions, which --users and the options of pauses and sizes "
+            f"need: give `{AGENTS}`, or a folder or an archive of sessions"
+        )
     if generate := GENERATORS.get(source):
         workload = Workload(generate(requests or DEFAULT_REQUESTS, rate or DEFAULT_RATE, seed), [])
     else:
@@ -48,9 +69,23 @@ def load_workload(
     return Workload(clipped.trace, workload.notes + clipped.notes)
 
 
+def is_sessions(source: str) -> bool:
+    if source in GENERATORS:
+        return False
+    return source == AGENTS or holds_sessions(Path(source).expanduser())
+
+
+def session_source(source: str) -> tuple[DrawSession, list[str]]:
+    if source == AGENTS:
+        return agent_session, []
+    sessions, notes = read_sessions(Path(source).expanduser())
+    return lambda rng: sessions[rng.integers(len(sessions))], notes
+
+
 def _from_file(path: Path, requests: int | None, rate: float | None, seed: int) -> Workload:
     if not path.exists():
-        raise ValueError(f"{path} is neither a file nor a workload ({', '.join(GENERATORS)})")
+        names = ", ".join([*GENERATORS, AGENTS])
+        raise ValueError(f"{path} is neither a file nor a workload ({names})")
     reading = read_trace(path, requests and 2 * requests + READ_AHEAD_ROWS)
     trace, notes = reading.trace, list(reading.notes)
     if requests:

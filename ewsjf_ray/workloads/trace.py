@@ -32,3 +32,25 @@ class Trace:
     """Reports leave out what was sent, and answered, before this."""
     stop_at: float = inf
     """A closed loop has no end of its own. Whatever still waits then counts as waiting so long."""
+
+    @property
+    def measured_s(self) -> float | None:
+        """Of a closed loop."""
+        return self.stop_at - self.warm_up_s if self.stop_at < inf else None
+
+
+class Followers:
+    """Which requests of a trace may be sent, as the replies that they wait for come in."""
+
+    def __init__(self, trace: Trace) -> None:
+        self._awaited = [len(row.after) for row in trace.requests]
+        self._followers: dict[int, list[int]] = {}
+        for index, row in enumerate(trace.requests):
+            for earlier in row.after:
+                self._followers.setdefault(earlier, []).append(index)
+
+    def freed_by(self, index: int) -> list[int]:
+        followers = self._followers.pop(index, [])
+        for follower in followers:
+            self._awaited[follower] -= 1
+        return [follower for follower in followers if not self._awaited[follower]]

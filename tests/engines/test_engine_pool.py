@@ -79,6 +79,9 @@ class Router:
     def engine_reading(self, engine_id, kv_usage, waiting):
         self.readings.append((kv_usage, waiting))
 
+    def engine_hits(self, engine_id, prompt_tokens, cached_tokens):
+        self.scheduler.check_hits(engine_id, prompt_tokens, cached_tokens)
+
     def admit(self, *, streamed):
         self.scheduler.submit(Request(time.monotonic(), 10, streamed=streamed), time.monotonic())
         (lease,) = self.scheduler.dispatch(time.monotonic())

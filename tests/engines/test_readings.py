@@ -11,6 +11,7 @@ vllm:num_requests_waiting_by_reason{engine="0",reason="capacity"} 2.0
 vllm:kv_cache_usage_perc{engine="0"} 0.25
 vllm:kv_cache_usage_perc{engine="1"} 0.75
 vllm:prompt_tokens_total{engine="0"} 100.0
+vllm:prompt_tokens_cached_total{engine="0"} 64.0
 vllm:generation_tokens_total{engine="1"} 11.0
 vllm:cache_config_info{engine="0",kv_cache_size_tokens="800",enable_prefix_caching="False"} 1.0
 vllm:cache_config_info{engine="1",kv_cache_size_tokens="800",enable_prefix_caching="False"} 1.0
@@ -18,7 +19,7 @@ vllm:cache_config_info{engine="1",kv_cache_size_tokens="800",enable_prefix_cachi
 
 
 def test_data_parallel_ranks_count_as_one_engine():
-    assert parse_reading(TWO_RANKS) == Reading(0.5, 5, 111, 1600, False)
+    assert parse_reading(TWO_RANKS) == Reading(0.5, 5, 111, 1600, False, 100, 64)
 
 
 def test_the_names_of_older_releases_are_read():

@@ -58,6 +58,7 @@ def test_the_openai_client_gets_real_text_streamed_and_not(app):
         {"messages": [{"role": "system", "content": "请用中文回答。"}, *QUESTION]},
         {"messages": [*QUESTION, {"role": "assistant", "content": "Paris."}, *QUESTION]},
         {"messages": [{"role": "user", "content": [{"type": "text", "text": "Hello there"}]}]},
+        {"messages": [*QUESTION, {"role": "developer", "content": "Be brief."}, *QUESTION]},
         {"prompt": "The capital of France is"},
         {"prompt": ["a", "naïve 🙂 b"], "n": 3},
         {"prompt": [1, 2], "n": 3},
@@ -69,6 +70,23 @@ def test_our_prompt_count_is_vllms(app, fields):
     response = app.post(path, json={"model": MODEL, "max_tokens": 1, **fields})
     counted = int(response.headers["x-ewsjf-prompt-tokens"])
     assert counted == response.json()["usage"]["prompt_tokens"]
+
+
+def test_claude_codes_turns_are_counted_as_vllm_counts_them_and_hit(app):
+    call = {"type": "tool_use", "id": "1", "name": "read", "input": {"path": "a.txt"}}
+    result = {"type": "tool_result", "tool_use_id": "1", "content": "Paris is large. " * 10}
+    turn = [{"role": "assistant", "content": [call]}, {"role": "user", "content": [result]}]
+    before = app.status()["cached_prompt_tokens"]
+    for number in range(2):
+        texts = (f"x-anthropic-billing-header: n={number};", "You write code. " * 80, "Be brief.")
+        body = {"model": MODEL, "max_tokens": 1, "messages": QUESTION + turn * (number + 1)}
+        body |= {"system": [{"type": "text", "text": text} for text in texts]}
+        response = app.post("/v1/messages", json=body | {"truncate_prompt_tokens": 1})
+        usage = response.json()["usage"]
+        counted = usage["input_tokens"] + (usage.get("cache_read_input_tokens") or 0)
+        assert int(response.headers["x-ewsjf-prompt-tokens"]) == counted
+    wait_until(lambda: app.status()["cached_prompt_tokens"] == before + 384)
+    wait_until(lambda: app.status()["cache"]["real_hit_share"])
 
 
 def test_the_responses_api_and_the_anthropic_sdk_work(app):
@@ -148,6 +166,7 @@ def test_the_capacity_is_what_vllm_chose(app, server):
     limits = requests.get(f"{server_url(server)}/ewsjf/limits", headers=key).json()
     (engine,) = app.status()["engines"]
     assert limits["max_num_batched_tokens"] == 512
+    assert (limits["async_scheduling"], limits["host_kv_tokens"]) == (False, 0)
     assert engine["max_num_seqs"] == limits["max_num_seqs"]
     assert f"KV cache size: {engine['kv_capacity']:,} tokens" in app.ray.head.output()
 

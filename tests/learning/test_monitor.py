@@ -5,7 +5,7 @@ import pytest
 
 from ewsjf_ray.learning import monitor as monitor_module
 from ewsjf_ray.learning.monitor import Monitor
-from ewsjf_ray.scheduling.leases import Capacity
+from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler

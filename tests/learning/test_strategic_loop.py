@@ -11,8 +11,8 @@ from ewsjf_ray.learning.adjust import MAX_STEP, adjust
 from ewsjf_ray.learning.loop import StrategicLoop
 from ewsjf_ray.learning.monitor import Monitor
 from ewsjf_ray.learning.step_times import StepTimes, fit_step_times
+from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.policy import Policy
-from ewsjf_ray.scheduling.queues import Span
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
 from ewsjf_ray.simulation.capacity import saturation_rate

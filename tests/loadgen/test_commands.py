@@ -32,6 +32,29 @@ def test_bench_clips_to_the_servers_context_and_loses_nothing(scripted, tmp_path
     assert "sesame" not in result.output
 
 
+def test_bench_sends_a_sessions_turn_only_after_the_last_reply(scripted):
+    at_once = most_at_once = 0
+
+    async def slowly(request, body):
+        nonlocal at_once, most_at_once
+        at_once += 1
+        most_at_once = max(most_at_once, at_once)
+        await asyncio.sleep(0.1)
+        at_once -= 1
+        return await scripted.in_full(request, body)
+
+    scripted.answer = slowly
+    sessions = ("--users", 2, "--duration", 2, "--pause-cap", 0, "--size-scale", 0.02)
+    result = ewsjf("bench", "agents", *sessions, "--url", scripted.url, "--json")
+    report = json.loads(result.stdout)
+    assert (result.exit_code, report["failed"], report["seconds"]) == (0, 0, pytest.approx(2))
+    assert report["requests_per_s"] == pytest.approx(report["completed"] / 2)
+    assert most_at_once == 2
+    assert max(len(body["prompt"]) + body["max_tokens"] for body in scripted.bodies) <= 1000
+    openings = [tuple(body["prompt"][:128]) for body in scripted.bodies]
+    assert len(set(openings)) < len(openings)
+
+
 def test_a_servers_words_stay_text(scripted):
     async def refuse(request, body):
         return web.Response(status=400, text="[/bold] \x1b[2J no")
@@ -47,7 +70,7 @@ def test_bad_input_is_one_line_and_an_exit_code(tmp_path):
     nobody = ("--url", f"127.0.0.1:{free_port()}")
     for words, code, cause in [
         (("bench", "[red]x"), 2, "[red]x is neither a file nor a workload"),
-        (("bench", tmp_path), 2, "Is a directory"),
+        (("bench", tmp_path), 2, "holds no .json file"),
         (("bench", "--rate", "inf"), 2, "rate must be"),
         (("bench",), 1, "cannot reach"),
         (("calibrate", "--output", tmp_path / "no/profile.json"), 2, "cannot write"),

@@ -1,5 +1,6 @@
 import json
 import random
+from dataclasses import replace
 from unittest.mock import Mock
 
 import pytest
@@ -153,3 +154,85 @@ def test_the_estimate_corrects_itself_for_each_script():
     errors = [one_request() for _ in range(100)]
     assert errors[0] > 0.4
     assert sum(errors[-20:]) / 20 < 0.03
+
+
+def claude_code_call(turn, header="x-anthropic-billing-header: n=0;"):
+    """It moves its cache breakpoint to the last block in each turn."""
+    messages = []
+    for number in range(turn):
+        last = {"cache_control": {"type": "ephemeral"}} if number == turn - 1 else {}
+        call = {"type": "tool_use", "id": "t", "name": "read", "input": {"page": number}}
+        picture = {"type": "image", "source": {"type": "base64", "data": str(number)}}
+        result = {"type": "tool_result", "tool_use_id": "t", "content": words(300, number)}
+        messages.append({"role": "assistant", "content": [call | last]})
+        messages += user([result, picture | last] if number == 2 else [result | last])
+    system = [{"type": "text", "text": text} for text in (header, words(400))]
+    return {"system": system, "messages": messages}
+
+
+@pytest.mark.parametrize("tokenized", [True, False])
+def test_each_turn_of_claude_code_starts_with_the_blocks_of_the_last(model_folder, tokenized):
+    sizer, last = sizer_for(tokenized and model_folder), ()
+    for turn in range(1, 12):
+        call = claude_code_call(turn, f"x-anthropic-billing-header: n={turn};")
+        blocks = size(sizer, Route.MESSAGES, **call).blocks
+        assert len(blocks) > len(last)
+        assert blocks[: max(len(last) - 1, 0)] == last[:-1]
+        last = blocks
+
+
+def test_a_known_prefix_is_not_tokenized_again_and_no_text_is_kept(model_folder):
+    sizer, fresh = sizer_for(model_folder), sizer_for(model_folder)
+    fresh.hash_key = sizer.hash_key
+    size(sizer, messages=user(words(100_000)))
+    sizer.tokenizer.encode = encode = Mock(wraps=sizer.tokenizer.encode)
+    known, unknown = (size(each, messages=user(words(101_000))) for each in (sizer, fresh))
+    assert (known.prompt_tokens, known.blocks) == (101_000 + TEMPLATE_TOKENS, unknown.blocks)
+    assert sum(len(call.args[0].split()) for call in encode.call_args_list) < 3000
+    kept = sizer._slices._slices
+    assert all(len(digest) == 16 and len(each.blocks) < 20 for digest, each in kept.items())
+
+
+def test_the_cache_of_slices_is_bounded(model_folder, monkeypatch):
+    monkeypatch.setattr("ewsjf_ray.sizing.blocks.KEPT_SLICES", 5)
+    sizer = sizer_for(model_folder)
+    assert size(sizer, Route.COMPLETIONS, prompt=words(30_000)).prompt_tokens == 30_001
+    assert len(sizer._slices._slices) == 5
+
+
+@pytest.mark.parametrize(
+    ("route", "ignored"),
+    [
+        (Route.MESSAGES, {"truncate_prompt_tokens": 1, "n": 9, "add_special_tokens": True}),
+        (Route.MESSAGES, {"documents": [words(500)], "max_completion_tokens": 7}),
+        (Route.RESPONSES, {"truncate_prompt_tokens": 1, "n": 9, "max_tokens": 7}),
+        (Route.CHAT, {"prompt_embeds": ["x"], "max_output_tokens": 7, "system": words(500)}),
+        (Route.EMBEDDINGS, {"n": 9, "tools": [words(500)]}),
+    ],
+)
+def test_no_field_that_the_engine_ignores_changes_a_size(exact, route, ignored):
+    call = {"messages": user(words(1000)), "input": words(1000)}
+    plain, padded = (size(exact, route, **call, **more) for more in ({}, ignored))
+    assert replace(padded, body=b"") == replace(plain, body=b"")
+
+
+def test_the_template_gets_the_arguments_and_roles_that_vllm_gives_it(tmp_path):
+    template = (
+        "{% for m in messages %}{% if m.role == 'system' %}w1 {% endif %}{{ m.content }} "
+        "{% endfor %}{% if enable_thinking %}w1 w1 {% endif %}{{ reasoning_effort }}"
+    )
+    sizer = sizer_for()
+    sizer.tokenizer = Tokenizer(
+        write_model(tmp_path, chat_template=template), None, {"enable_thinking": True}
+    )
+
+    def tokens(route=Route.CHAT, **fields):
+        return size(sizer, route, **{"messages": user("w2"), "input": "w2"} | fields).prompt_tokens
+
+    assert tokens() == 3
+    assert tokens(chat_template_kwargs={"enable_thinking": False}) == 1
+    assert tokens(reasoning_effort="none") == 2
+    assert tokens(Route.MESSAGES, output_config={"effort": "high"}) == 4
+    assert tokens(Route.MESSAGES, thinking={"type": "disabled"}) == 2
+    assert tokens(Route.RESPONSES, reasoning={"effort": "none"}) == 2
+    assert tokens(messages=[*user("w2"), {"role": "developer", "content": "w3"}]) == 5

@@ -2,8 +2,8 @@
 
 from typing import get_args
 
-from ewsjf_ray.scheduling.leases import Capacity
-from ewsjf_ray.scheduling.ordering import OrderingName
+from ewsjf_ray.scheduling.backlog.ordering import OrderingName
+from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
@@ -30,6 +30,17 @@ def submit(scheduler, *lengths, at=0.0, **fields):
     return requests
 
 
+def with_traffic(scheduler, *lengths):
+    """Lanes are ranked by what has come of late."""
+    submit(scheduler, *lengths)
+    serve(scheduler, 1e6)
+    return scheduler
+
+
+def blocks(tokens, first=0):
+    return tuple(range(first, first + tokens // 128))
+
+
 def admitted(scheduler, now=0.0):
     return [lease.request.prompt_tokens for lease in scheduler.dispatch(now)]
 
@@ -40,5 +51,5 @@ def serve(scheduler, now=0.0, count=None):
     while (count is None or len(served) < count) and (leases := scheduler.dispatch(now)):
         served += leases
         for lease in leases:
-            scheduler.release(lease, 0.0)
+            scheduler.release(lease, now)
     return served

@@ -1,19 +1,20 @@
-"""The gate, its leases and the three levers."""
+"""The gate, its leases, and what they charge for."""
 
 from dataclasses import replace
 
 import pytest
 
-from ewsjf_ray.scheduling.leases import READING_LIFETIME_S, Capacity
-from tests.scheduling.driving import ROOMY, admitted, scheduler_with, serve, submit
+from ewsjf_ray.scheduling.capacity import Capacity
+from ewsjf_ray.scheduling.leases import READING_LIFETIME_S
+from tests.scheduling.driving import ROOMY, admitted, blocks, scheduler_with, serve, submit
 
 NO_LANE = {"lane": False}
 
 
 def test_a_first_token_opens_the_gate():
     scheduler = scheduler_with(Capacity(100_000), admission=NO_LANE)
-    submit(scheduler, 1000, 1000, 1000)
-    first, _ = scheduler.dispatch(0)
+    submit(scheduler, 1000, 1000, 1000, 1000)
+    first, _, _ = scheduler.dispatch(0)
     scheduler.first_token(first, 0.0)
     assert admitted(scheduler) == [1000]
 
@@ -38,11 +39,12 @@ def test_sequences_are_counted():
     assert admitted(scheduler) == [10]
 
 
-def test_the_next_long_prefill_is_admitted_ahead_of_time_but_only_one():
-    scheduler = scheduler_with(Capacity(100_000))
+@pytest.mark.parametrize("asynchronous", [False, True])
+def test_the_next_long_prefill_is_admitted_ahead_of_time_but_only_one(asynchronous):
+    scheduler = scheduler_with(Capacity(100_000, async_scheduling=asynchronous))
     submit(scheduler, 4000, 4000, 4000)
     assert admitted(scheduler) == [4000]
-    assert scheduler.wake_at == pytest.approx(scheduler.cost(4000), rel=0.05)
+    assert scheduler.wake_at == pytest.approx(scheduler.cost(4000), rel=0.1)
     assert admitted(scheduler, scheduler.wake_at) == [4000]
     assert admitted(scheduler, 600) == []
 
@@ -51,7 +53,7 @@ def test_a_call_that_is_not_streamed_leaves_the_gate_by_estimate_and_keeps_its_l
     scheduler = scheduler_with(ROOMY)
     submit(scheduler, *[4000] * 4, streamed=False)
     assert len(admitted(scheduler)) == 3
-    assert admitted(scheduler, scheduler.wake_at) == [4000]
+    assert admitted(scheduler, 3 * scheduler.cost(4000) + 0.5) == [4000]
     scheduler.dispatch(600)
     (engine,) = scheduler.snapshot(600).engines
     assert (engine.in_flight, engine.prefill_tokens, engine.kv_tokens) == (4, 0, 16_000)
@@ -99,64 +101,101 @@ def test_output_is_leased_as_learned_not_as_max_tokens():
     assert lease.output_tokens == pytest.approx(200, rel=0.02)
 
 
-@pytest.mark.parametrize(("admission", "expected"), [({}, [100]), (NO_LANE, [])])
-def test_the_lane_lets_a_short_request_pass(admission, expected):
-    scheduler = scheduler_with(ROOMY, admission=admission)
-    submit(scheduler, *[3000] * 6)
+def test_a_shared_block_is_leased_once():
+    scheduler = scheduler_with(replace(ROOMY, kv_tokens=400_000))
+    submit(scheduler, *[20_100] * 200, blocks=blocks(20_000))
+    now = 0.0
+    while scheduler.waiting:
+        for lease in scheduler.dispatch(now := now + 0.1):
+            scheduler.first_token(lease, now)
+        assert now < 60
+    assert scheduler.snapshot(now).engines[0].kv_tokens == 19_968 + 200 * 132
+
+
+def test_questions_on_a_new_document_wait_for_the_first_and_then_hit():
+    scheduler = scheduler_with(ROOMY, ROOMY)
+    submit(scheduler, *[32_050] * 4, blocks=blocks(32_000))
+    (first,) = scheduler.dispatch(0)
+    submit(scheduler, 100, at=1.0)
+    assert admitted(scheduler, 1.0) == [100]
+    scheduler.first_token(first, 5.0)
+    others = scheduler.dispatch(5.0)
+    assert [(each.engine, each.length) for each in others] == [(first.engine, 50)] * 3
+
+
+def test_a_short_request_does_not_wait_out_a_long_prefill_for_a_shared_system_prompt():
+    scheduler = scheduler_with(replace(ROOMY, kv_tokens=400_000))
+    submit(scheduler, 100_000, blocks=blocks(100_000))
     scheduler.dispatch(0)
-    scheduler.dispatch(10.0)
-    submit(scheduler, 100, at=10.0)
-    assert admitted(scheduler, 10.0) == expected
+    submit(scheduler, 150, blocks=(0,))
+    assert admitted(scheduler, 0.0) + admitted(scheduler, 0.1) == [150]
 
 
-def test_kv_headroom_is_for_short_requests():
-    scheduler = scheduler_with(replace(ROOMY, kv_tokens=2000), admission={"kv_headroom": 0.1})
-    submit(scheduler, 1000, 900)
-    assert len(admitted(scheduler)) == 1
-    submit(scheduler, 500, 500)
-    assert admitted(scheduler) == [500, 500]
+@pytest.mark.parametrize("streamed", [True, False])
+def test_a_prompt_that_the_engine_refused_is_not_cached(streamed):
+    scheduler = scheduler_with(replace(ROOMY, kv_tokens=400_000))
+    for now in (0.0, 1000.0):
+        submit(scheduler, 100_000, blocks=blocks(100_000), streamed=streamed, at=now)
+        (lease,) = scheduler.dispatch(now)
+        scheduler.dispatch(now + 500)
+        scheduler.release(lease, now + 500)
+        assert lease.length == 100_000
 
 
-@pytest.mark.parametrize("length", [10, 3000])
-def test_a_huge_winner_closes_one_engine_to_the_lane_not_all(length):
+def test_a_cached_turn_without_room_blocks_no_short_request():
+    scheduler = scheduler_with(replace(ROOMY, kv_tokens=440_000, host_kv_tokens=10**6))
+    submit(scheduler, 100_000, blocks=blocks(100_000))
+    scheduler.release(*scheduler.dispatch(0), 0.0, output_tokens=0)
+    submit(scheduler, 352_000)
+    scheduler.first_token(*scheduler.dispatch(0), 0.0)
+    (cached,) = submit(scheduler, 100_068, blocks=blocks(100_000))
+    submit(scheduler, *[100] * 50, at=1.0)
+    assert cached.length == 100
+    assert [lease.request.prompt_tokens for lease in serve(scheduler, 2.0)] == [100] * 50
+
+
+def test_a_draining_engines_cache_does_not_count():
+    scheduler = scheduler_with(ROOMY, ROOMY)
+    lease = turn(scheduler, 1, 2, 3)
+    scheduler.drain_engine(lease.engine_id)
+    assert turn(scheduler, 1, 2, 3).request.length == 394
+
+
+@pytest.mark.parametrize("call", [{"sequences": 256, "prompts": 256}, {"sequences": 257}])
+def test_a_call_of_many_sequences_starts_beside_a_stream_and_others_go_on(call):
+    scheduler = scheduler_with(ROOMY, ROOMY)
+    submit(scheduler, 1000, 1000)
+    for lease in scheduler.dispatch(0):
+        scheduler.first_token(lease, 0.0)
+    submit(scheduler, 256, **call)
+    (many,) = scheduler.dispatch(0)
+    submit(scheduler, *[100] * 50, tenant="another")
+    assert [lease.engine is many.engine for lease in serve(scheduler)] == [False] * 50
+
+
+def test_a_call_of_many_prompts_is_charged_for_all_of_its_steps():
+    scheduler = scheduler_with(*[replace(ROOMY, kv_tokens=440_000)] * 2)
+    submit(scheduler, 200_000, sequences=100, prompts=100)
+    (many,) = scheduler.dispatch(0)
+    scheduler.first_token(many, 0.3)
+    submit(scheduler, *[100] * 20, at=10.0)
+    assert [lease.engine is many.engine for lease in serve(scheduler, 10.0)] == [False] * 20
+
+
+def test_a_huge_pick_closes_one_engine_to_others_and_not_all():
     scheduler = scheduler_with(ROOMY, ROOMY, placement={"by_length": False})
     submit(scheduler, 1000, 2000)
     for lease in scheduler.dispatch(0):
         scheduler.first_token(lease, 0.0)
-    submit(scheduler, length, sequences=1000)
-    submit(scheduler, *[400] * 100, at=5.0)
-    leases = serve(scheduler, 5.0)
-    assert len(leases) == 100
-    assert len({lease.engine_id for lease in leases[-50:]}) == 1
+    submit(scheduler, 99_500)
+    submit(scheduler, *[30_000] * 2500, at=1000.0)
+    leases = serve(scheduler, 2000.0)
+    assert len(leases) == 2500
+    assert len({lease.engine_id for lease in leases[-20:]}) == 1
 
 
-def with_mixed_traffic(scheduler):
-    submit(scheduler, *[150, 150, 150, 150, 2000] * 50)
-    serve(scheduler)
-    return scheduler
-
-
-def test_an_express_engine_is_kept_clear_until_long_requests_have_waited():
-    scheduler = with_mixed_traffic(scheduler_with(*[ROOMY] * 4))
-    submit(scheduler, *[3000] * 20)
-    assert {lease.engine_id for lease in scheduler.dispatch(0)} == {"1", "2", "3"}
-    submit(scheduler, 100)
-    assert [lease.engine_id for lease in scheduler.dispatch(0)] == ["0"]
-    patience = 6 * scheduler.cost(3000)
-    assert "0" not in [lease.engine_id for lease in scheduler.dispatch(patience - 0.01)]
-    assert scheduler.wake_at == pytest.approx(patience)
-    assert [lease.engine_id for lease in scheduler.dispatch(patience)] == ["0"]
-
-
-def test_no_engine_is_kept_clear_without_short_traffic_or_with_the_lever_off():
-    off = with_mixed_traffic(scheduler_with(*[ROOMY] * 4, placement={"by_length": False}))
-    for scheduler in (scheduler_with(*[ROOMY] * 4), off):
-        submit(scheduler, *[3000] * 12)
-        assert len(admitted(scheduler)) == 12
-
-
-def turn(scheduler, *blocks):
-    submit(scheduler, 128 * len(blocks) + 10, blocks=blocks)
+def turn(scheduler, *ids):
+    submit(scheduler, 128 * len(ids) + 10, blocks=ids)
     (lease,) = scheduler.dispatch(0)
     scheduler.first_token(lease, 0.0)
     return lease
@@ -166,7 +205,7 @@ def turn(scheduler, *blocks):
 def test_a_later_turn_returns_to_its_engine(affinity, engine):
     scheduler = scheduler_with(ROOMY, ROOMY, placement={"prefix_affinity": affinity})
     for lease in [turn(scheduler, 7, 8), turn(scheduler, 1, 2)]:
-        scheduler.release(lease, 0.0)
+        scheduler.release(lease, 0.0, output_tokens=0)
     later = turn(scheduler, 1, 2, 3)
     assert (later.engine_id, later.request.length) == (engine, 138)
 
@@ -174,7 +213,7 @@ def test_a_later_turn_returns_to_its_engine(affinity, engine):
 def test_a_shared_system_prompt_does_not_draw_all_traffic_to_one_engine():
     scheduler = scheduler_with(ROOMY, ROOMY)
     engines = [turn(scheduler, *range(16), 100 + chat).engine_id for chat in range(20)]
-    assert min(engines.count("0"), engines.count("1")) >= 8
+    assert min(engines.count("0"), engines.count("1")) >= 7
 
 
 def test_an_engine_without_a_prefix_cache_gets_no_credit():

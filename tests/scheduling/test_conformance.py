@@ -76,7 +76,7 @@ def test_tenants_share_by_weighted_tokens_however_they_cut_their_work(ordering, 
     submit(scheduler, *[100] * 5000, tenant="short")
     submit(scheduler, *[2000] * 1000, tenant="long")
     tokens = {"short": 0, "long": 0}
-    for lease in serve(scheduler, count=3000):
+    for lease in serve(scheduler, 100.0, count=3000):
         tokens[lease.request.tenant] += lease.length
     assert tokens["long"] / tokens["short"] == pytest.approx(weight, rel=0.05)
 
@@ -103,7 +103,7 @@ def test_an_idle_tenant_saves_up_no_credit(ordering):
 def test_each_baseline_has_its_own_order(ordering, expected):
     scheduler = scheduler_with(ONE_AT_A_TIME, ordering=ordering)
     submit(scheduler, 1034, blocks=tuple(range(8)))
-    serve(scheduler)
+    scheduler.release(*scheduler.dispatch(0), 0.0, output_tokens=0)
     submit(scheduler, 4000, at=0.0)
     submit(scheduler, 1034, at=0.01, blocks=tuple(range(8)))
     submit(scheduler, 300, at=0.1)

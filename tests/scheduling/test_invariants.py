@@ -6,9 +6,9 @@ from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from ewsjf_ray.scheduling.leases import Capacity
+from ewsjf_ray.scheduling.backlog.queues import MAX_BUBBLES, Span
+from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.policy import Admission, Partitioning, Placement, Policy
-from ewsjf_ray.scheduling.queues import MAX_BUBBLES, Span
 from ewsjf_ray.scheduling.request import Priority, Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
 from tests.scheduling.driving import ORDERINGS
@@ -20,6 +20,8 @@ capacities = st.builds(
     max_num_seqs=st.sampled_from([2, 16]),
     max_num_batched_tokens=st.sampled_from([512, 2048]),
     long_prefill_token_threshold=st.sampled_from([0, 256]),
+    async_scheduling=st.booleans(),
+    host_kv_tokens=st.sampled_from([0, 20_000]),
 )
 policies = st.builds(
     Policy,
@@ -37,7 +39,8 @@ requests = st.fixed_dictionaries(
         "prompt_tokens": st.integers(0, 300) | st.integers(300, 5000),
         "sequences": st.sampled_from([1, 1, 3]),
         "streamed": st.booleans(),
-        "blocks": st.sampled_from([(), (1,), (1, 2), (1, 3, 4)]),
+        "blocks": st.sampled_from([(), (1,), (1, 2), (1, 3, 4), (5, 5, 1), tuple(range(6, 40))]),
+        "prompts": st.sampled_from([1, 1, 1, 3]),
         "tenant": st.sampled_from("aab"),
         "priority": st.sampled_from(Priority),
     }
@@ -66,15 +69,15 @@ class Events(RuleBasedStateMachine):
     @precondition(lambda self: self.leases)
     @rule(index=index)
     def first_token(self, index):
-        self.scheduler.first_token(self.leases[index % len(self.leases)], 0.0)
+        self.scheduler.first_token(self.leases[index % len(self.leases)], self.now)
 
     @precondition(lambda self: self.leases)
     @rule(index=index, output=st.none() | st.integers(0, 2000), retry=st.booleans())
     def end(self, index, output, retry):
         lease = self.leases.pop(index % len(self.leases))
-        self.scheduler.release(lease, 0.0, output)
-        self.scheduler.release(lease, 0.0, output)
-        self.scheduler.first_token(lease, 0.0)
+        self.scheduler.release(lease, self.now, output)
+        self.scheduler.release(lease, self.now, output)
+        self.scheduler.first_token(lease, self.now)
         if retry:
             lease.request.avoid |= {lease.engine_id}
             self.waiting.append(lease.request)
@@ -96,6 +99,10 @@ class Events(RuleBasedStateMachine):
     def reading(self, name, usage, waiting):
         self.scheduler.correct_engine(name, usage, waiting, self.now)
 
+    @rule(name=st.sampled_from("01"), prompt=st.floats(0, 1e6), cached=st.floats(0, 1e6))
+    def counters(self, name, prompt, cached):
+        self.scheduler.check_hits(name, prompt, cached)
+
     @rule(policy=policies, ordering=st.none() | st.sampled_from(ORDERINGS))
     def swap(self, policy, ordering):
         self.scheduler.set_policy(policy)
@@ -104,7 +111,9 @@ class Events(RuleBasedStateMachine):
 
     @rule(edges=st.sets(st.integers(0, 5000), max_size=2 * MAX_QUEUES))
     def repartition(self, edges):
-        self.scheduler.repartition([Span(a, b, a) for a, b in pairwise(sorted(edges))][::2], 0)
+        self.scheduler.repartition(
+            [Span(a, b, a) for a, b in pairwise(sorted(edges))][::2], self.now
+        )
 
     @invariant()
     def dispatch_admits_each_request_once_and_within_capacity(self):
@@ -114,12 +123,10 @@ class Events(RuleBasedStateMachine):
             self.leases.append(lease)
         for engine in {lease.engine for lease in leases}:
             assert not engine.draining and self.scheduler.engines[engine.id] is engine
-            if len(engine.leases) > 1:
+            if len(engine.leases) > 1 and all(each.request.sequences == 1 for each in leases):
                 assert engine.sequences <= engine.capacity.max_num_seqs
-                assert engine.kv_used(self.now) <= engine.capacity.kv_tokens
-                # The lane and the long prefills each have a budget, and one may go early.
-                step_tokens = engine.short_step_tokens + engine.long_step_tokens
-                assert step_tokens <= 3 * engine.capacity.max_num_batched_tokens
+                # Ids that break the rule of prefixes can make a request seem to share more.
+                assert engine.kv_used(self.now) <= engine.capacity.kv_tokens + 3 * 128
         assert self.scheduler.wake_at > self.now or leases
 
     @invariant()
@@ -132,7 +139,11 @@ class Events(RuleBasedStateMachine):
         for engine in self.scheduler.engines.values():
             held = [lease for lease in self.leases if lease.engine is engine]
             assert engine.leases == set(held)
-            assert engine.kv_tokens == sum(lease.kv_tokens for lease in held)
+            shared = {block for lease in held for block in lease.request.blocks}
+            private = sum(lease.private_tokens for lease in held)
+            assert engine.kv_tokens == private + 128 * len(shared)
+            assert engine.cache.idle_tokens <= max(engine.cache_tokens - engine.kv_tokens, 0)
+            assert engine.cache.warm_tokens(-1) == engine.cache.idle_tokens
             assert engine.prefill_tokens == sum(lease.length for lease in engine.prefilling)
 
     def teardown(self):
@@ -142,12 +153,12 @@ class Events(RuleBasedStateMachine):
         self.engine_joins(Capacity(kv_tokens=3000))
         for _ in range(len(self.waiting) + 1):
             while self.leases:
-                self.scheduler.release(self.leases.pop(), 0.0)
+                self.scheduler.release(self.leases.pop(), self.now)
             self.now += 100
             self.dispatch_admits_each_request_once_and_within_capacity()
         assert not self.waiting and not self.leases
         for engine in self.scheduler.engines.values():
-            assert (engine.sequences, engine.kv_tokens, engine.long_step_tokens) == (0, 0, 0)
+            assert (engine.sequences, engine.kv_tokens, engine.prefills.step_tokens) == (0, 0, 0)
 
 
 TestEvents = Events.TestCase

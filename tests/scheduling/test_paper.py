@@ -2,12 +2,12 @@
 
 import pytest
 
+from ewsjf_ray.scheduling.backlog.queues import MAX_BUBBLES, QueueSet, Span
+from ewsjf_ray.scheduling.backlog.score import queue_weights, score
+from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.cost import PrefillCost
-from ewsjf_ray.scheduling.leases import Capacity
 from ewsjf_ray.scheduling.policy import Partitioning, Policy, Weight, Weights
-from ewsjf_ray.scheduling.queues import MAX_BUBBLES, QueueSet, Span
-from ewsjf_ray.scheduling.score import queue_weights, score
-from tests.scheduling.driving import ONE_AT_A_TIME, admitted, scheduler_with, serve, submit
+from tests.scheduling.driving import ONE_AT_A_TIME, ROOMY, admitted, scheduler_with, serve, submit
 
 TWO_QUEUES = [Span(100, 200, 150), Span(1000, 2000, 1500)]
 FOUR_QUEUES = [Span(0, 50, 25), Span(50, 150, 100), Span(150, 250, 200), Span(250, 450, 350)]
@@ -15,8 +15,7 @@ FOUR_QUEUES = [Span(0, 50, 25), Span(50, 150, 100), Span(150, 250, 200), Span(25
 
 def test_eq_1():
     # qf = 3/100, cs = 2 / 0.5, so 0.03 * (1 + 2*4 + 0.5 * ln 100)
-    cost = PrefillCost(c0=0.302, c1=0.002, c2=0)
-    assert score(99, 2.0, 3, (1.0, 2.0, 0.5), cost) == pytest.approx(0.33907755)
+    assert score(99, 2.0, 3, (1.0, 2.0, 0.5), 0.5) == pytest.approx(0.33907755)
 
 
 def test_prefill_cost_is_quadratic():
@@ -53,7 +52,12 @@ def test_a_queue_is_scored_by_its_oldest_request_and_its_own_weights():
     ],
 )
 def test_algorithm_2(length, span):
-    assert QueueSet(Policy(), TWO_QUEUES).assign(length, 0).span[:2] == span
+    assert QueueSet(Policy().as_published(), TWO_QUEUES).assign(length, 0).span[:2] == span
+
+
+@pytest.mark.parametrize("length", [40, 4000, 100_000])
+def test_by_default_a_bubble_is_as_wide_as_its_length_asks(length):
+    assert QueueSet(Policy()).assign(length, 0).span[:2] == (0.75 * length, 1.25 * length)
 
 
 def test_a_cold_start_makes_a_bubble_and_indices_start_at_1():
@@ -84,8 +88,21 @@ def test_only_queues_that_stayed_empty_are_removed():
     assert scheduler.spans == TWO_QUEUES[1:]
 
 
-def test_algorithm_1_fills_from_the_best_queue_then_from_its_neighbours():
-    scheduler = scheduler_with(Capacity(100_000), spans=FOUR_QUEUES)
+def test_a_queue_of_slow_traffic_is_kept():
+    scheduler = scheduler_with(ROOMY, spans=TWO_QUEUES, partitioning={"empty_seconds": 10})
+    submit(scheduler, 150, 1500)
+    serve(scheduler)
+    scheduler.dispatch(3600)
+    assert scheduler.spans == TWO_QUEUES
+
+
+@pytest.mark.parametrize("ordering", ["paper", "ewsjf"])
+def test_algorithm_1_fills_from_the_best_queue_then_from_its_neighbours(ordering):
+    eager = {"patience": 0}
+    scheduler = scheduler_with(
+        Capacity(100_000), spans=FOUR_QUEUES, ordering=ordering, placement=eager
+    )
+    scheduler.guard = None
     submit(scheduler, 160, at=0.0)
     submit(scheduler, 10, 100, 240, 400, at=1.0)
     # By score alone the 10 would follow the 160, but its queue is not adjacent.
@@ -93,7 +110,7 @@ def test_algorithm_1_fills_from_the_best_queue_then_from_its_neighbours():
 
 
 def test_backfill_leaves_the_room_that_the_winner_waits_for():
-    scheduler = scheduler_with(Capacity(kv_tokens=500), spans=FOUR_QUEUES)
+    scheduler = scheduler_with(Capacity(kv_tokens=500), spans=FOUR_QUEUES, ordering="paper")
     submit(scheduler, 300)
     scheduler.dispatch(0)
     submit(scheduler, 240, at=0.0)
@@ -103,8 +120,7 @@ def test_backfill_leaves_the_room_that_the_winner_waits_for():
 
 def test_waiting_lifts_a_long_request_over_a_fresh_short_one():
     def first_served(now):
-        scheduler = scheduler_with(ONE_AT_A_TIME, spans=TWO_QUEUES)
-        scheduler.guard = None
+        scheduler = scheduler_with(ONE_AT_A_TIME, spans=TWO_QUEUES, ordering="paper")
         submit(scheduler, 1000)
         submit(scheduler, 100, at=now)
         return serve(scheduler, now)[0].request.prompt_tokens

@@ -89,7 +89,7 @@ def test_an_asynchronous_engine_has_planned_the_next_step_before_a_request_comes
 
 
 def test_a_prefix_evicted_from_the_gpu_is_loaded_from_the_host():
-    engine = engine_with(Sequence(400, 1, (1, 2, 3)), kv_tokens=1000, host_kv_tokens=2000)
+    engine = engine_with(Sequence(400, 1, (1, 2, 3)), kv_tokens=1000, kv_offloading_size=2)
     run(engine)
     engine.add(Sequence(990, 1))
     run(engine)

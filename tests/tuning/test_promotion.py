@@ -8,9 +8,9 @@ import pytest
 from ewsjf_ray.config import RewardSettings
 from ewsjf_ray.learning.reward import Experience, experience, measure
 from ewsjf_ray.learning.timings import Timings
+from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.policy import Policy
-from ewsjf_ray.scheduling.queues import Span
 from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.tuning.promotion import Window, decide, nominate
@@ -65,7 +65,7 @@ def test_the_search_leaves_alone_what_is_switched_off_or_cannot_matter():
 
     chats = Replay(chat(50, 5), SETUP)
     assert searched(Policy(), chats) - searched(Policy(), REPLAY) == {"placement.affinity_weight"}
-    assert not any("placement" in name for name in searched(Policy().without_levers(), chats))
+    assert not any("placement" in name for name in searched(Policy().as_published(), chats))
 
 
 def test_a_winner_that_would_lose_throughput_is_passed_over():

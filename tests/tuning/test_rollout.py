@@ -10,7 +10,7 @@ from ewsjf_ray.policies import rollout
 from ewsjf_ray.policies.versions import StaleVersion, SwapRefused
 from ewsjf_ray.queue_manager.policy_controller import PolicyController
 from ewsjf_ray.queue_manager.tuner_calls import TunerCalls
-from ewsjf_ray.scheduling.leases import Capacity
+from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler

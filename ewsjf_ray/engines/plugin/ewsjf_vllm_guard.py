@@ -7,6 +7,7 @@ environment than ours, so this module needs only the standard library and has a 
 import hmac
 import json
 import os
+from contextlib import suppress
 from typing import Any
 
 KEY_ENV = "EWSJF_GUARD_KEY"
@@ -20,7 +21,8 @@ REFUSAL = {
         "code": "invalid_api_key",
     }
 }
-LIMITS = ("max_num_seqs", "max_num_batched_tokens", "long_prefill_token_threshold")
+_SCHEDULER_LIMITS = ("max_num_seqs", "max_num_batched_tokens", "long_prefill_token_threshold")
+LIMITS = (*_SCHEDULER_LIMITS, "async_scheduling", "host_kv_tokens")
 
 
 def key_matches(given: str, key: str) -> bool:
@@ -50,10 +52,24 @@ def _limits(scope: dict[str, Any]) -> dict[str, int]:
     try:
         config = scope["app"].state.vllm_config
         ranks = config.parallel_config.data_parallel_size
-        limits = {name: int(getattr(config.scheduler_config, name)) for name in LIMITS}
+        limits = {name: int(getattr(config.scheduler_config, name)) for name in _SCHEDULER_LIMITS}
     except (AttributeError, KeyError, TypeError):
         return {}
+    with suppress(AttributeError, TypeError, ZeroDivisionError):
+        limits["async_scheduling"] = bool(config.scheduler_config.async_scheduling)
+        limits["host_kv_tokens"] = _host_kv_tokens(config) * ranks
     return limits | {name: limits[name] * ranks for name in LIMITS[:2]}
+
+
+def _host_kv_tokens(config: Any) -> int:
+    """For plain attention. The Router corrects it by the engine's count of cache hits."""
+    model, cache = config.model_config, config.cache_config
+    if not cache.kv_offloading_size:
+        return 0
+    heads = 1 if model.use_mla else 2 * model.get_total_num_kv_heads()
+    values = model.get_total_num_hidden_layers() * heads * model.get_head_size()
+    value_bytes = 1 if "8" in cache.cache_dtype else model.dtype.itemsize
+    return int(cache.kv_offloading_size * 2**30 / (values * value_bytes))
 
 
 async def _reply(send: Any, status: int, body: object) -> None:

@@ -25,20 +25,33 @@ function showTable(id, headings, rows, empty) {
   byId(id).replaceChildren(...(rows.length ? [row("th", headings), ...body] : [row("th", [empty])]));
 }
 
+function cacheFigures({ cache, cached_prompt_tokens, prompt_tokens }) {
+  const [hits, source] =
+    cache.real_hit_share === null
+      ? [percent(cached_prompt_tokens, prompt_tokens), "expected"]
+      : [percent(cache.real_hit_share, 1), `by vLLM · expected ${percent(cache.expected_hit_share, 1)}`];
+  const kept = cache.horizon_s
+    ? `for ${seconds(cache.horizon_s)} · ${count(cache.waiting_contexts)} waiting`
+    : "none is held";
+  return [
+    figure("", "Prefix hits", hits, source),
+    figure("", "Warm contexts", count(cache.warm_contexts), kept),
+  ];
+}
+
 function showFigures(status) {
   const { ttft, short_tokens } = status.recent;
   const latency = (kind, name) =>
     figure(kind, name, seconds(ttft[kind].p50_s), `median · p99 ${seconds(ttft[kind].p99_s)}`);
   const oldest = Math.max(0, ...status.queues.map((queue) => queue.oldest_wait_s));
   const ready = status.engines.filter((engine) => !engine.draining).length;
-  const cached = percent(status.cached_prompt_tokens, status.prompt_tokens);
   const pinned = status.tuning.pinned ? " · pinned" : "";
   byId("figures").replaceChildren(
     latency("short", `Short TTFT (≤ ${count(short_tokens)} tokens)`),
     latency("long", "Long TTFT"),
     figure("waiting", "Waiting", count(status.waiting), oldest ? `oldest ${seconds(oldest)}` : ""),
     figure("in-flight", "On engines", count(status.in_flight), `engines ready: ${ready}`),
-    figure("", "Prefix hits", cached, "of prompt tokens"),
+    ...cacheFigures(status),
     figure("", "Policy", `v${status.policy_version}`, status.ordering + pinned),
   );
 }
@@ -65,8 +78,9 @@ function showEngines(engines) {
     `${count(engine.sequences)} of ${count(engine.max_num_seqs)}`,
     count(engine.prefill_tokens),
     meter(engine.kv_tokens, engine.kv_capacity, percent(engine.kv_tokens, engine.kv_capacity)),
+    percent(engine.warm_tokens, engine.cache_capacity),
   ]);
-  const headings = ["Engine", "State", "Sequences", "Tokens in prefill", "KV cache"];
+  const headings = ["Engine", "State", "Sequences", "Tokens in prefill", "KV cache", "Warm"];
   showTable("engines", headings, rows, "No engine is ready.");
 }
 

@@ -29,7 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--scheduling-policy", choices=["fcfs", "priority"], default="fcfs")
     parser.add_argument("--watermark", type=float, default=0.0)
     parser.add_argument("--async-scheduling", action=argparse.BooleanOptionalAction)
-    parser.add_argument("--host-kv-tokens", type=int, default=0)
+    parser.add_argument("--kv-offloading-size", type=float, default=0.0)
     parser.add_argument("--max-loras", type=int, default=1)
     return parser
 

@@ -29,6 +29,7 @@ class EngineMetrics(Collector):
             (gauge, "num_requests_waiting", model.waiting),
             (gauge, "kv_cache_usage_perc", model.cache.used / model.cache.capacity),
             (counter, "prompt_tokens", runner.prompt_tokens),
+            (counter, "prompt_tokens_cached", runner.cached_tokens),
             (counter, "generation_tokens", runner.generation_tokens),
             (counter, "prefix_cache_queries", runner.prompt_tokens),
             (counter, "prefix_cache_hits", runner.cached_tokens),

@@ -4,9 +4,8 @@ from collections.abc import Callable, Sequence
 from math import log
 from operator import attrgetter
 
-from ewsjf_ray.scheduling.cost import PrefillCost
-from ewsjf_ray.scheduling.line import Line, by_arrival
-from ewsjf_ray.scheduling.ordering import Ordering
+from ewsjf_ray.scheduling.backlog.line import Line, by_arrival
+from ewsjf_ray.scheduling.backlog.ordering import NextIn, Ordering
 from ewsjf_ray.scheduling.request import Request
 
 
@@ -14,6 +13,7 @@ class ByKey:
     """Lowest key first."""
 
     greedy = False
+    shortest = 0.0
 
     def __init__(self, key: Callable[[Request], float]) -> None:
         self._line = Line(key)
@@ -24,8 +24,8 @@ class ByKey:
     def remove(self, request: Request, now: float) -> None:
         self._line.remove(request)
 
-    def next_batch(self, now: float, cost: PrefillCost) -> Sequence[Line]:
-        return [self._line]
+    def next_batch(self, now: float, next_in: NextIn) -> Sequence[Line]:
+        return [self._line] if next_in(self._line) else []
 
 
 class Hrrn:
@@ -35,6 +35,7 @@ class Hrrn:
     """
 
     greedy = False
+    shortest = 0.0
 
     def __init__(self) -> None:
         self._lines: dict[int, Line] = {}
@@ -48,10 +49,10 @@ class Hrrn:
         if self._lines[band].head is None:
             del self._lines[band]
 
-    def next_batch(self, now: float, cost: PrefillCost) -> Sequence[Line]:
-        heads = (line.head for line in self._lines.values() if line.head)
-        winner = max(heads, key=lambda r: ((now - r.arrived_at) / cost(r.length), -r.length))
-        return [self._lines[self._band(winner)]]
+    def next_batch(self, now: float, next_in: NextIn) -> Sequence[Line]:
+        heads = filter(None, map(next_in, self._lines.values()))
+        winner = max(heads, key=lambda r: ((now - r.arrived_at) / r.price, -r.length), default=None)
+        return [self._lines[self._band(winner)]] if winner else []
 
     @staticmethod
     def _band(request: Request) -> int:

@@ -1,0 +1,1 @@
+"""What the engines have cached, and how long it is worth keeping."""

@@ -1,0 +1,49 @@
+"""Warm-cache admission: a cold request may not evict what is likely to be asked for soon."""
+
+from math import inf
+
+from ewsjf_ray.scheduling.cache.horizon import Horizon
+from ewsjf_ray.scheduling.leases import EngineLoad
+from ewsjf_ray.scheduling.policy import Cache
+from ewsjf_ray.scheduling.request import Request
+
+SMALL = 0.1
+"""A request that adds under this part of a typical context is let in, warm or not."""
+GROWTH = 0.5
+"""Contexts grow, so a cold request also leaves this part of a typical one free."""
+
+
+class WarmCache:
+    def __init__(self) -> None:
+        self.reuse = Horizon()
+        self.rules = Cache()
+        self.rotations = 0
+        self.rotates_at = -inf
+        """When the guard may next bring in a cold request at the cost of warm contexts."""
+
+    @property
+    def horizon(self) -> float:
+        """An idle block is warm for this many seconds."""
+        return self.reuse.seconds * self.rules.horizon_scale if self.rules.keep_warm else 0.0
+
+    @property
+    def least_context(self) -> float:
+        return SMALL * self.reuse.context_tokens
+
+    def is_cold(self, request: Request, length: int) -> bool:
+        """Under half cached, and no small one-off."""
+        return 2 * length > request.prompt_tokens and length >= self.least_context
+
+    def fill(self, engine: EngineLoad, request: Request, length: int, now: float) -> float:
+        """The part of the cache that would be in use or warm. Above 1, something warm would go."""
+        warm = engine.cache.warm_tokens(now - self.horizon, request.priority)
+        wanted = length + GROWTH * self.reuse.context_tokens
+        return (engine.kv_tokens + warm + wanted) / engine.cache_tokens if warm else 0.0
+
+    def cools_at(self, engine: EngineLoad) -> float:
+        """Just after its oldest warm context does."""
+        return engine.cache.oldest_warm_since + 1.001 * self.horizon
+
+    def rotated(self, pause_s: float, now: float) -> None:
+        self.rotations += 1
+        self.rotates_at = now + pause_s

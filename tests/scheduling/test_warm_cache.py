@@ -1,0 +1,154 @@
+"""Warm-cache admission, its horizon, and the mirror that it rests on."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ewsjf_ray.scheduling.capacity import Capacity
+from ewsjf_ray.scheduling.guard import Guard
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.scheduling.request import Priority
+from ewsjf_ray.simulation.engine import Flags
+from ewsjf_ray.simulation.profiles import PROFILES
+from ewsjf_ray.simulation.setup import Setup
+from ewsjf_ray.simulation.simulator import simulate
+from ewsjf_ray.workloads.agents import agent_session
+from ewsjf_ray.workloads.sessions import Users, closed_loop
+from tests.scheduling.driving import admitted, blocks, scheduler_with, submit
+
+ENGINE = Capacity(kv_tokens=100_000, long_prefill_token_threshold=512)
+CONTEXT = 25_600
+ONE_A100 = Setup(PROFILES["llama3.1-8b-a100"], 1, Flags(4096, None, 512))
+
+
+def context(session, **fields):
+    return {"blocks": blocks(CONTEXT, first=1000 * session), **fields}
+
+
+def take_turn(scheduler, session, now, **fields):
+    submit(scheduler, CONTEXT + 50, at=now, **context(session, **fields))
+    (lease,) = scheduler.dispatch(now)
+    scheduler.first_token(lease, now)
+    scheduler.release(lease, now, output_tokens=10)
+    return lease
+
+
+def with_three_agents(pause=10.0, **policy):
+    """They fill most of the cache. Returns the scheduler, and the time of their last turns."""
+    scheduler = scheduler_with(ENGINE, **policy)
+    for number in range(30):
+        for session in range(3):
+            take_turn(scheduler, session, number * pause)
+    return scheduler, 29 * pause
+
+
+@pytest.mark.parametrize("pause", [0.05, 10.0])
+def test_the_horizon_is_learned_at_any_time_scale(pause):
+    scheduler, now = with_three_agents(pause)
+    assert scheduler.snapshot(now).cache.horizon_s == pytest.approx(pause)
+    assert scheduler.snapshot(now).cache.warm_contexts == 3
+
+
+def test_without_reuse_nothing_is_held_back():
+    scheduler = scheduler_with(ENGINE)
+    for session in range(200):
+        take_turn(scheduler, session, session)
+    assert scheduler.snapshot(200).cache.horizon_s == 0
+
+
+def test_a_cold_request_waits_until_a_context_has_cooled():
+    scheduler, now = with_three_agents()
+    submit(scheduler, CONTEXT, at=now, **context(3))
+    assert admitted(scheduler, now) == []
+    assert scheduler.snapshot(now).cache.waiting_contexts == 1
+    assert take_turn(scheduler, 0, now + 1).length == 50
+    scheduler.guard = None
+    assert admitted(scheduler, now + 9) == []
+    assert admitted(scheduler, scheduler.wake_at) == [CONTEXT]
+
+
+@pytest.mark.parametrize(
+    ("policy", "length", "fields"),
+    [
+        ({}, 1000, {}),
+        ({}, CONTEXT, {"priority": Priority.INTERACTIVE}),
+        ({"cache": {"keep_warm": False}}, CONTEXT, {}),
+    ],
+)
+def test_small_requests_and_higher_classes_are_not_held_back(policy, length, fields):
+    scheduler, now = with_three_agents(**policy)
+    submit(scheduler, length, at=now, **context(3, **fields))
+    assert admitted(scheduler, now) == [length]
+
+
+@pytest.mark.parametrize("share", [0.1, 0.5])
+def test_the_guard_rotates_cold_requests_in_at_its_share_and_tenants_take_turns(share):
+    scheduler, start = with_three_agents(cache={"horizon_scale": 100})
+    scheduler.guard = Guard(rotation_share=share)
+    cold = [
+        submit(scheduler, CONTEXT, at=start, **context(3 + number, tenant=tenant))[0]
+        for number, tenant in enumerate("aaab")
+    ]
+    now, rotated = start, {}
+    while scheduler.waiting:
+        for lease in scheduler.dispatch(now):
+            rotated[lease.request] = now
+            scheduler.release(lease, now, output_tokens=10)
+        now += 0.1
+    price = cold[0].price
+    assert [request.tenant for request in rotated] == list("abaa")
+    assert list(rotated.values()) == pytest.approx(
+        [start + 2 * price + number * price / share for number in range(4)], abs=0.5
+    )
+
+
+def test_a_restarted_engine_has_nothing_cached():
+    scheduler, now = with_three_agents()
+    scheduler.add_engine("0", ENGINE)
+    assert take_turn(scheduler, 0, now).length == CONTEXT + 50
+
+
+def test_host_memory_keeps_what_the_gpu_cannot():
+    for host_tokens, length in ((0, CONTEXT + 50), (300_000, 50)):
+        scheduler = scheduler_with(replace(ENGINE, host_kv_tokens=host_tokens))
+        for session in range(10):
+            take_turn(scheduler, session, 0.0)
+        assert take_turn(scheduler, 0, 0.0).length == length
+
+
+@pytest.mark.parametrize("true_share", [0.5, 2.0])
+def test_vllms_count_of_hits_corrects_the_mirrors_size(true_share):
+    """A second scheduler, told the true size, stands for the engine."""
+    off = {"cache": {"keep_warm": False}}
+    true = scheduler_with(replace(ENGINE, kv_tokens=int(true_share * 400_000)), **off)
+    scheduler = scheduler_with(replace(ENGINE, kv_tokens=400_000), **off)
+    prompt = cached = 0
+    for now, session in enumerate(np.random.default_rng(0).integers(40, size=1200).tolist()):
+        take_turn(scheduler, session, now)
+        prompt += CONTEXT + 50
+        cached += CONTEXT + 50 - take_turn(true, session, now).length
+        scheduler.check_hits("0", prompt, cached)
+    (engine,) = scheduler.snapshot(now).engines
+    assert engine.cache_capacity == pytest.approx(true_share * 400_000, rel=0.2)
+    assert engine.expected_hit_share == pytest.approx(engine.real_hit_share, abs=0.15)
+
+
+def test_the_mirrors_memory_is_bounded_by_the_cache():
+    scheduler = scheduler_with(ENGINE)
+    for session in range(500):
+        take_turn(scheduler, session, session)
+    mirror = scheduler.engines["0"].cache
+    sizes = [len(part) for part in vars(mirror).values() if hasattr(part, "__len__")]
+    assert max(sizes) <= ENGINE.kv_tokens / 128
+
+
+def test_agents_that_outgrow_the_cache_keep_their_throughput():
+    trace = closed_loop(agent_session, Users(10, duration_s=1800, pause_cap_s=10), seed=0)
+    ours, thrashing = (
+        simulate(trace, replace(ONE_A100, policy=Policy(cache={"keep_warm": on}))).timings.summary()
+        for on in (True, False)
+    )
+    assert ours.requests_per_s > 1.2 * thrashing.requests_per_s
+    assert ours.ttft.p50 < thrashing.ttft.p50 / 5
+    assert ours.ttft.max < 900
