@@ -1,16 +1,21 @@
-"""The scoreboard's cells: a workload, a number of engines and a load, each on three traces."""
+"""What the simulated benchmarks share. A cell is a workload, a number of engines and a load."""
 
 import os
 import sys
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import product
 from pathlib import Path
+from statistics import fmean
 from typing import NamedTuple
 
+from ewsjf_ray.learning.timings import Summary
+from ewsjf_ray.loadgen.comparison import OPEN_LOOP, Columns
 from ewsjf_ray.simulation.capacity import saturation_rate
-from ewsjf_ray.simulation.profiles import PROFILES
+from ewsjf_ray.simulation.profiles import PROFILES, REFERENCE
 from ewsjf_ray.simulation.setup import Setup
+from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.vllm_api.flags import scheduling_flags, with_defaults
 from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.source import load_workload
@@ -18,6 +23,7 @@ from ewsjf_ray.workloads.trace import Trace
 from ewsjf_ray.workloads.transforms import at_rate, clip
 
 SHIPPED_FLAGS = scheduling_flags(with_defaults({}))
+FOUR_A100S = Setup(REFERENCE, 4, SHIPPED_FLAGS)
 SEEDS = range(3)
 LOADS = (0.7, 0.9, 1.1)
 LONG_MIX = Mix(short=(512, 4096), long=(16_384, 65_536))
@@ -62,6 +68,17 @@ CELLS = [
     for name, workload in WORKLOADS.items()
     for engines, load in product(workload.requests, LOADS)
 ]
+
+
+Figures = dict[str, float]
+
+
+def run(traces: Iterable[Trace], setup: Setup) -> list[Summary]:
+    return [simulate(trace, setup).timings.summary() for trace in traces]
+
+
+def figures(runs: Sequence[Summary], columns: Columns = OPEN_LOOP) -> Figures:
+    return {name: fmean(figure(each) or 0 for each in runs) for name, figure in columns.items()}
 
 
 def public_trace(file_name: str) -> Path:

@@ -11,7 +11,7 @@ from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profile import Profile
 from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.simulation.simulator import simulate
-from ewsjf_ray.workloads.generators import mixed
+from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.trace import Trace
 from ewsjf_ray.workloads.transforms import at_once, at_rate
 
@@ -19,8 +19,8 @@ CONTENDERS = ("fcfs", "priority", "ewsjf")
 LOAD = 1.2
 THROUGHPUT_FLOOR = 0.96
 FIGURES = {
-    "short mean": attrgetter("short_ttft.mean"),
-    "short p99": attrgetter("short_ttft.p99"),
+    "short mean": attrgetter("shorter_half_ttft.mean"),
+    "short p99": attrgetter("shorter_half_ttft.p99"),
     "mean": attrgetter("ttft.mean"),
     "longest": attrgetter("ttft.max"),
     "requests/s": attrgetter("requests_per_s"),
@@ -32,10 +32,10 @@ class StepFlags(NamedTuple):
     threshold: int
 
     def vllm_args(self) -> dict[str, Any]:
-        """Six layers of random weights: the real scheduler and kernels, at a fifth of the cost."""
+        """Three layers of random weights: the real scheduler and kernels, at little cost."""
         return {
             "load-format": "dummy",
-            "hf-overrides": {"num_hidden_layers": 6},
+            "hf-overrides": {"num_hidden_layers": 3},
             "max-num-batched-tokens": self.tokens,
             "long-prefill-token-threshold": self.threshold,
         }
@@ -43,16 +43,17 @@ class StepFlags(NamedTuple):
 
 PLAIN = StepFlags(512, 0)
 CANDIDATES = [
-    StepFlags(tokens, tokens * quarters // 4)
-    for tokens in (256, 384, 512, 640, 768, 1024)
-    for quarters in range(4)
+    StepFlags(tokens, tokens * eighths // 8)
+    for tokens in (256, 512, 1024, 2048, 4096)
+    for eighths in (0, 1, 2, 4)
 ]
+MIX = Mix(short=(640, 1024), long=(4096, 7680))
 
 
 def workload(requests: int, seed: int) -> Trace:
-    """The mixed workload, with outputs short enough for a CPU."""
+    """The mixed workload with no prompt under 640 tokens, and outputs short enough for a CPU."""
     outputs = np.random.default_rng([seed, 1]).integers(4, 28, requests, endpoint=True).tolist()
-    rows = zip(mixed(requests, 1, seed).requests, outputs, strict=True)
+    rows = zip(mixed(requests, 1, seed, MIX).requests, outputs, strict=True)
     return Trace([row._replace(output_tokens=output) for row, output in rows])
 
 

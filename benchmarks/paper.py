@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from sklearn.cluster import DBSCAN
 
+from benchmarks.cells import FOUR_A100S, SEEDS, SHIPPED_FLAGS, figures, run
 from benchmarks.output import IMAGES, heading, row
-from benchmarks.seeds import FOUR_A100S, SEEDS, SHIPPED_FLAGS, mean_figures, summaries
 from ewsjf_ray.learning.partition import Histogram, k_means, refine_and_prune
 from ewsjf_ray.learning.timings import SHORT_TOKENS
-from ewsjf_ray.loadgen.comparison import HEADINGS, cell
+from ewsjf_ray.loadgen.comparison import OPEN_LOOP, cell
+from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.policy import Admission, Partitioning, Placement, Policy, Weight, Weights
-from ewsjf_ray.scheduling.queues import Span
 from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profiles import PROFILES
 from ewsjf_ray.simulation.rivals import OURS, stock
@@ -23,21 +23,21 @@ from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.transforms import clip
 
 RATES = (10, 20, 40, 60, 100)
-SIZES = {10_000: RATES, 30_000: RATES, 50_000: (*RATES, 500), 200_000: (*RATES, 500)}
+SIZES = {10_000: RATES, 30_000: RATES, 50_000: (*RATES, 500)}
 PAPERS_NODE = Setup(PROFILES["llama2-13b-a100-tp4"], 1, SHIPPED_FLAGS)
-AS_PUBLISHED = replace(FOUR_A100S, policy=Policy().without_levers(), guard=None, flags=Flags())
+AS_PUBLISHED = replace(FOUR_A100S, ordering="paper", flags=Flags())
 """The gate and Eq. 1, with no lever, guard or threshold to hide what the queues do."""
 REQUESTS = 4000
 
 
 def sizes_and_rates() -> None:
     """One seed: these runs are long enough."""
-    heading("Tokens/s over FCFS's, and short mean TTFT under it", "requests", *SIZES[200_000])
+    heading("Tokens/s over FCFS's, and short mean TTFT under it", "requests", *SIZES[50_000])
     for requests, rates in SIZES.items():
         cells = []
         for rate in rates:
             trace = clip(mixed(requests, rate), PAPERS_NODE.profile.max_model_len).trace
-            (ours,), (fcfs,) = (summaries([trace], s) for s in (PAPERS_NODE, stock(PAPERS_NODE)))
+            (ours,), (fcfs,) = (run([trace], s) for s in (PAPERS_NODE, stock(PAPERS_NODE)))
             gain = ours.output_tokens_per_s / fcfs.output_tokens_per_s - 1
             cells.append(f"{gain:+.1%}, {fcfs.short_ttft.mean / ours.short_ttft.mean:,.1f}x")
         row(f"{requests:,}", *cells)
@@ -45,15 +45,17 @@ def sizes_and_rates() -> None:
 
 def compare(title: str, rate: float, setups: dict[str, Setup]) -> None:
     traces = [mixed(REQUESTS, rate, seed) for seed in SEEDS]
-    heading(f"{title}, {rate} requests/s", "", *HEADINGS)
+    heading(f"{title}, {rate} requests/s", "", *OPEN_LOOP)
     for name, setup in setups.items():
-        row(name, *map(cell, mean_figures(summaries(traces, setup))))
+        row(name, *map(cell, figures(run(traces, setup)).values()))
 
 
 def by_k_means(k: int):
     def partition(lengths, _rules):
         histogram = Histogram(lengths)
-        return [histogram.span(cluster) for cluster in k_means(histogram, k)]
+        return [
+            histogram.span(cluster) for cluster in k_means(histogram.lengths, histogram.counts, k)
+        ]
 
     return partition
 
@@ -63,7 +65,7 @@ def by_dbscan(lengths, _rules):
     points = histogram.lengths.reshape(-1, 1)
     labels = DBSCAN(eps=16, min_samples=5).fit_predict(points, sample_weight=histogram.counts)
     cuts = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)]
-    return [histogram.span(run) for run in pairwise(cuts) if labels[run[0]] >= 0]
+    return [histogram.span(each) for each in pairwise(cuts) if labels[each[0]] >= 0]
 
 
 def static(_lengths, _rules):
@@ -89,7 +91,7 @@ def ablation() -> None:
     zero = Weight(intercept=0)
     setups = {
         OURS: FOUR_A100S,
-        "no lane": changed(admission=Admission(lane=False)),
+        "no lanes": changed(admission=Admission(lane=False)),
         "no placement by length": changed(placement=Placement(by_length=False)),
         "no threshold": replace(FOUR_A100S, flags=Flags()),
         "no guard": replace(FOUR_A100S, guard=None),

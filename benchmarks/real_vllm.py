@@ -57,10 +57,12 @@ FlagsOption = Annotated[
 
 
 @contextmanager
-def starting_vllm(engine: dict[str, Any], step: StepFlags, folder: Path) -> Iterator[Process]:
+def starting_vllm(
+    engine: dict[str, Any], vllm_args: dict[str, Any], folder: Path
+) -> Iterator[Process]:
     """With no priorities sent, the `priority` policy is FCFS, so one server can stand for both."""
     port = free_port()
-    flags = step.vllm_args() | {"scheduling-policy": "priority", "host": HOST, "port": port}
+    flags = vllm_args | {"scheduling-policy": "priority", "host": HOST, "port": port}
     command = [engine["command"][0], engine["model"], *command_line(flags)]
     with Process(command, loopback_env(folder), folder / f"{port}.log") as server:
         server.url = f"http://{HOST}:{port}"
@@ -76,7 +78,9 @@ def ready(server: Process) -> str:
 async def calibrated(url: str) -> Profile:
     server = await discover(url)
     limits, _ = await find_limits(server, Options(), max_num_batched_tokens=PLAIN.tokens)
-    fit = await calibrate(server, limits.model_copy(update={"name": "cpu-vllm"}), Options())
+    fit = await calibrate(
+        server, limits.model_copy(update={"name": "cpu-vllm", "async_scheduling": False}), Options()
+    )
     print(f"{fit.profile}\nFits its probes to {fit.mean_error:.1%}, {fit.worst_error:.1%} at worst")
     return fit.profile
 
@@ -151,7 +155,7 @@ def compare(experiment: Experiment, trace: Trace, runs: int) -> None:
 
 
 def main(
-    requests: Annotated[int, typer.Option(min=20)] = 200,
+    requests: Annotated[int, typer.Option(min=20)] = 100,
     runs: Annotated[int, typer.Option(min=1)] = 3,
     seed: int = 0,
     profile: Annotated[str | None, typer.Option(help="Use this one, and do not calibrate.")] = None,
@@ -167,7 +171,7 @@ def main(
         if profile:
             fitted = load_profile(profile)
         else:
-            with starting_vllm(engine, PLAIN, folder) as server:
+            with starting_vllm(engine, PLAIN.vllm_args(), folder) as server:
                 fitted = asyncio.run(calibrated(ready(server)))
         save_profile(fitted, folder / "profile.json")
         given = dict(zip(CONTENDERS, (fcfs, priority, ewsjf), strict=True))
@@ -175,7 +179,7 @@ def main(
         flags |= {contender: StepFlags(*pair) for contender, pair in given.items() if pair}
         print(flags, flush=True)
         rivals = {
-            step: stack.enter_context(starting_vllm(engine, step, folder))
+            step: stack.enter_context(starting_vllm(engine, step.vllm_args(), folder))
             for step in {flags["fcfs"], flags["priority"]}
         }
         engine |= {"vllm_args": flags["ewsjf"].vllm_args(), "replicas": 1}

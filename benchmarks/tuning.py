@@ -18,8 +18,8 @@ import typer
 from matplotlib.figure import Figure
 from ray.tune.search.hyperopt import HyperOptSearch
 
+from benchmarks.cells import FOUR_A100S, WORKLOADS
 from benchmarks.output import IMAGES, heading, row
-from benchmarks.seeds import FOUR_A100S, PUBLIC_TRACES, SEEDS
 from ewsjf_ray.config import TuningSettings
 from ewsjf_ray.learning.partition import refine_and_prune
 from ewsjf_ray.scheduling.policy import Partitioning, Policy
@@ -36,6 +36,8 @@ from ewsjf_ray.workloads.transforms import at_rate
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
 TUNING = TuningSettings()
+SEEDS = range(5)
+PUBLIC_TRACES = {name: each.source for name, each in WORKLOADS.items() if type(each.source) is str}
 LOAD = 0.9
 ROUND_REQUESTS, TEST_REQUESTS = 2000, 2000
 BUDGETS = (8, 32, 128)

@@ -4,17 +4,17 @@ python -m benchmarks.tuning_live shift | rounds
 """
 
 import time
-from dataclasses import astuple, replace
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import typer
 from matplotlib.figure import Figure
 
+from benchmarks.cells import SHIPPED_FLAGS
 from benchmarks.output import IMAGES, heading, row
-from benchmarks.seeds import SHIPPED_FLAGS
 from ewsjf_ray.learning.reward import experience
-from ewsjf_ray.learning.timings import SHORT_TOKENS, Timings
+from ewsjf_ray.learning.timings import SHORT_TOKENS
 from ewsjf_ray.loadgen.comparison import cell
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.capacity import saturation_rate
@@ -117,7 +117,7 @@ def shift():
 def between(timings, start, stop):
     offsets = timings.arrived_at - timings.arrived_at[0]
     kept = (offsets >= start) & (offsets < stop)
-    return Timings(*(column[kept] for column in astuple(timings)))
+    return timings.only(kept)
 
 
 def figures(timings):
