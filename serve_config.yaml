@@ -42,6 +42,7 @@ applications:
         # urls: [http://127.0.0.1:8001]   # with `backend: external`: servers that already run
       scheduler:
         policy: ewsjf # or a baseline: fcfs | sjf | wspt | hrrn
+      # slo: {ttft: 2s, ttft_per_1k_tokens: 100ms, tpot: 80ms}   # measured, and tuned for
       tuning:
         every: 10m # null turns the periodic job off
       state_dir: ewsjf_state # policies, traces and Tune results: a folder or an fsspec URI

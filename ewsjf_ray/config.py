@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from math import inf
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -12,6 +13,7 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     ValidationError,
+    field_validator,
     model_validator,
 )
 
@@ -98,6 +100,39 @@ class SchedulerSettings(Strict):
     guard: GuardSettings = GuardSettings()
 
 
+class Slo(Strict):
+    """A request meets it if both its TTFT and its mean time per output token are within."""
+
+    ttft: Seconds | None = None
+    ttft_per_1k_tokens: Annotated[float, BeforeValidator(_seconds), Field(ge=0)] | None = None
+    tpot: Seconds | None = None
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _no_switch(cls, value: object) -> object:
+        if isinstance(value, bool):
+            raise ValueError("must be a duration such as 2s, or null")
+        return value
+
+    @model_validator(mode="after")
+    def _can_be_met(self) -> Self:
+        if self.ttft_per_1k_tokens == 0 and self.ttft is None:
+            raise ValueError("ttft_per_1k_tokens of 0, without ttft, allows no time at all")
+        return self
+
+    @property
+    def is_set(self) -> bool:
+        return bool(self.ttft or self.ttft_per_1k_tokens or self.tpot)
+
+    def ttft_limit(self, prompt_tokens: Any) -> Any:
+        """Of one prompt, or of an array of them."""
+        if not self.ttft_per_1k_tokens:
+            return self.ttft or inf
+        return (self.ttft or 0) + self.ttft_per_1k_tokens * (
+            prompt_tokens + (prompt_tokens == 0)
+        ) / 1000
+
+
 class LearningSettings(Strict):
     history: PositiveInt = 100_000
     window: PositiveInt = 2_000
@@ -168,7 +203,10 @@ class TuningSettings(Strict):
     trials: PositiveInt = 32
     max_cpus: PositiveInt = 4
     min_requests: PositiveInt = 500
+    replay_engine_time: Seconds = 7200
+    """A round replays the newest requests that take the engines this long, all told."""
     replay_requests: PositiveInt = 5_000
+    """And no more than this many."""
     trial_interval: Seconds = 600
     """How long each trial runs in live mode."""
     min_gain: NonNegativeFloat = 0.03
@@ -187,7 +225,18 @@ class Settings(Strict):
     limits: LimitSettings = LimitSettings()
     access: AccessSettings = AccessSettings()
     tuning: TuningSettings = TuningSettings()
+    slo: Slo = Slo()
     state_dir: str = "ewsjf_state"
+
+    @model_validator(mode="after")
+    def _slo_within_limits(self) -> Self:
+        ttft, max_wait = self.slo.ttft or 0, self.limits.max_wait
+        if ttft > max_wait and max_wait < LimitSettings().max_wait:
+            raise ValueError(
+                f"slo.ttft allows {ttft:g} s, but limits.max_wait refuses a request after "
+                f"{max_wait:g} s"
+            )
+        return self
 
 
 def describe(error: ValidationError) -> str:

@@ -62,3 +62,13 @@ spec:
           annotations:
             summary: "A request to {{ $labels.application }} has waited {{ $value | humanizeDuration }}."
             description: Long requests are bearing an overload, and will be refused at `limits.max_wait`.
+
+        - alert: EwsjfSloMissed
+          expr: |
+            sum by (namespace, application) (rate(ray_ewsjf_slo_requests_total{result="missed"}[5m]))
+            / sum by (namespace, application) (rate(ray_ewsjf_slo_requests_total[5m])) > 0.01
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: "{{ $value | humanizePercentage }} of requests to {{ $labels.application }} miss the SLO."
+            description: "`ewsjf plan` on the trace from /ewsjf/trace says how many engines would meet it."

@@ -25,6 +25,11 @@ PAGE = (ROOT / "docs/settings.md").read_text()
         ({"tuning": {"every": "soon"}}, "tuning.every: 'soon' is not a duration"),
         ({"limits": {"max_wait": float("nan")}}, "limits.max_wait"),
         ({"scheduler": {"guard": {"share": 0}}}, "scheduler.guard.share"),
+        ({"slo": {"tpot": "fast"}}, "slo.tpot: 'fast' is not a duration"),
+        ({"slo": {"ttft": 0}}, "slo.ttft"),
+        ({"slo": {"ttft": True}}, "slo.ttft: must be a duration"),
+        ({"slo": {"ttft_per_1k_tokens": 0}}, "ttft_per_1k_tokens of 0"),
+        ({"slo": {"ttft": "5s"}, "limits": {"max_wait": "1s"}}, "slo.ttft .* limits.max_wait"),
         ({"access": {"keys": [{"tenant": "a"}]}}, "exactly one of env and sha256"),
     ],
 )

@@ -21,9 +21,13 @@ from ewsjf_ray.cli.options import (
     RequestsOption,
     SeedOption,
     SizeScaleOption,
+    SloTpotOption,
+    SloTtftOption,
+    SloTtftPer1kOption,
     UrlOption,
     UsersOption,
     WorkloadArgument,
+    slo_from,
     users_from,
 )
 from ewsjf_ray.cli.progress import progress_bar
@@ -52,6 +56,9 @@ def bench(
     timeout: Annotated[
         int, typer.Option(min=1, help="Seconds of silence after which a request has failed.")
     ] = 900,
+    slo_ttft: SloTtftOption = None,
+    slo_ttft_per_1k_tokens: SloTtftPer1kOption = None,
+    slo_tpot: SloTpotOption = None,
     users: UsersOption = None,
     duration: DurationOption = None,
     pause_cap: PauseCapOption = None,
@@ -73,6 +80,7 @@ def bench(
     from ewsjf_ray.workloads.source import load_workload
     from ewsjf_ray.workloads.transforms import clip
 
+    slo = slo_from(slo_ttft, slo_ttft_per_1k_tokens, slo_tpot)
     sessions = users_from(users, duration, pause_cap, pause_scale, size_scale)
     trace, notes = load_workload(workload, requests, rate, seed, users=sessions)
     server = replace(asyncio.run(discover(url, model, max_model_len)), silence_timeout_s=timeout)
@@ -106,7 +114,7 @@ def bench(
         except KeyboardInterrupt:
             interrupted = True
 
-    report = Report.of(run)
+    report = Report.of(run, slo)
     if as_json:
         print(json.dumps({**report.as_dict(), "notes": notes}, indent=2))
     else:

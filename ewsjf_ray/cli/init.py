@@ -11,7 +11,7 @@ from ewsjf_ray.cli.errors import BAD_INPUT, clear_errors, fail, tell
 STARTER = "serve_config.yaml"
 
 
-def _starter() -> bytes:
+def starter() -> bytes:
     """A wheel holds the file inside the package, and a checkout beside it."""
     package = Path(__file__).resolve().parents[1]
     packaged = package / STARTER
@@ -26,10 +26,10 @@ def init(
 ) -> None:
     """Write a commented Serve config to start from."""
     target = path / STARTER if path.is_dir() else path
-    starter = _starter()
+    content = starter()
     try:
         with target.open("xb") as file:
-            file.write(starter)
+            file.write(content)
     except FileExistsError:
         fail(f"{target} exists, and was left as it is. Give another path.", BAD_INPUT)
     tell([f"Wrote {target}. Start it with: serve run {shlex.quote(str(target))}"])

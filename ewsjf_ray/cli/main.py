@@ -2,10 +2,10 @@
 
 import typer
 
-from ewsjf_ray.cli import bench, calibrate, init, partition, policy, simulate, status, tune
+from ewsjf_ray.cli import bench, calibrate, init, partition, plan, policy, simulate, status, tune
 
 app = typer.Typer(
-    help="Benchmark, simulate, tune and inspect EWSJF scheduling.",
+    help="Benchmark, simulate, tune, plan and inspect EWSJF scheduling.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -18,6 +18,7 @@ for command in (
     calibrate.calibrate,
     partition.partition,
     tune.tune,
+    plan.plan,
 ):
     app.command()(command)
 app.add_typer(policy.app, name="policy")

@@ -14,29 +14,28 @@ from ewsjf_ray.cli.options import (
     JsonOption,
     PauseCapOption,
     PauseScaleOption,
+    ProfileOption,
     RateOption,
     RequestsOption,
     SeedOption,
     SizeScaleOption,
+    SloTpotOption,
+    SloTtftOption,
+    SloTtftPer1kOption,
     UsersOption,
     WorkloadArgument,
+    slo_from,
     users_from,
 )
 from ewsjf_ray.cli.progress import progress_bar
-from ewsjf_ray.config import EngineSettings
 from ewsjf_ray.scheduling.backlog.ordering import OrderingName
 from ewsjf_ray.scheduling.policy import Policy
 
 if TYPE_CHECKING:
-    from ewsjf_ray.simulation.engine import Flags
-    from ewsjf_ray.simulation.profile import Profile
     from ewsjf_ray.simulation.setup import Setup
     from ewsjf_ray.workloads.trace import Trace
 
 FORMAT_VERSION = 1
-PROFILE = EngineSettings().profile
-SESSION_PROFILE = "llama3.1-8b-a100"
-"""The built-in one whose context holds them."""
 CAVEAT = (
     "Flags are the step budget / long-prefill threshold / KV watermark. The built-in profiles "
     "rest on timings that predate current vLLM and mix no prefill with decode: `ewsjf calibrate` "
@@ -54,13 +53,7 @@ def simulate(
         typer.Option(min=0.01, max=100, help="Instead of --rate: 1 is all that stock vLLM can do."),
     ] = None,
     seed: SeedOption = 0,
-    profile: Annotated[
-        str | None,
-        typer.Option(
-            help="A built-in one, or a file from `ewsjf calibrate`. "
-            f"Default: {PROFILE}, and for sessions {SESSION_PROFILE}."
-        ),
-    ] = None,
+    profile: ProfileOption = None,
     engines: Annotated[int, typer.Option(min=1, max=1024)] = 4,
     scheduler: OrderingName = "ewsjf",
     policy: Annotated[Path | None, typer.Option(help="A file from `ewsjf policy show`.")] = None,
@@ -79,6 +72,9 @@ def simulate(
     plot: Annotated[
         Path | None, typer.Option(help="A .png, .svg or .pdf. With --compare: compare.png.")
     ] = None,
+    slo_ttft: SloTtftOption = None,
+    slo_ttft_per_1k_tokens: SloTtftPer1kOption = None,
+    slo_tpot: SloTpotOption = None,
     users: UsersOption = None,
     duration: DurationOption = None,
     pause_cap: PauseCapOption = None,
@@ -87,67 +83,71 @@ def simulate(
     as_json: JsonOption = False,
 ) -> None:
     """Run a workload through the production scheduler, against a step model of vLLM."""
-    from dataclasses import asdict
+    from dataclasses import asdict, replace
 
+    from ewsjf_ray.cli.offline import flags_for, load_replay
+    from ewsjf_ray.learning.slo import attainment
     from ewsjf_ray.loadgen import comparison
     from ewsjf_ray.simulation import rivals, simulator
     from ewsjf_ray.simulation.capacity import saturation_rate
-    from ewsjf_ray.simulation.profiles import load_profile
     from ewsjf_ray.simulation.setup import Setup
-    from ewsjf_ray.workloads.source import is_sessions, load_workload
+    from ewsjf_ray.workloads.source import is_sessions
 
     if load and rate:
         raise ValueError("give --rate or --load, not both")
     if (closed_loop := is_sessions(workload)) and load:
         raise ValueError("--users sets the load of sessions, and --load that of other workloads")
-    model = load_profile(profile or (SESSION_PROFILE if closed_loop else PROFILE))
-    flags = _flags(model, max_num_batched_tokens, long_prefill_token_threshold)
-    ours = Setup(model, engines, flags, scheduler, read_policy(policy) if policy else Policy())
-    context = min(model.max_model_len, model.kv_tokens)
+    slo = slo_from(slo_ttft, slo_ttft_per_1k_tokens, slo_tpot)
     sessions = users_from(users, duration, pause_cap, pause_scale, size_scale)
-    trace, notes = load_workload(workload, requests, rate, seed, context, sessions)
+    replay, notes = load_replay(workload, requests, rate, seed, sessions, profile, engines, slo)
+    model = replay.setup.profile
+    flags = flags_for(model, max_num_batched_tokens)
+    if long_prefill_token_threshold is not None:
+        flags = replace(flags, long_prefill_token_threshold=long_prefill_token_threshold)
+    ours = Setup(model, engines, flags, scheduler, read_policy(policy) if policy else Policy())
     if load:
-        rate = load * saturation_rate(trace, ours)
-        trace, notes = load_workload(workload, requests, rate, seed, context)
+        rate = load * saturation_rate(replay.trace, ours)
+        replay, notes = load_replay(workload, requests, rate, seed, sessions, profile, engines, slo)
         notes.append(f"{load:.0%} load is {rate:.3g} requests a second.")
+    trace = replay.trace
     tell(notes)
 
     setups = (_alternatives(trace, ours) if compare else {}) | {scheduler.upper(): ours}
     runs = {name: simulator.simulate(trace, setup).timings for name, setup in setups.items()}
     summaries = {name: timings.summary() for name, timings in runs.items()}
+    met = {name: attainment(slo, timings) for name, timings in runs.items()}
     title = f"Simulated: {Path(workload).name} on {engines} x {model.name}"
     if as_json:
         results = [
-            {"name": name, "flags": asdict(setups[name].flags), **asdict(summary)}
+            {
+                "name": name,
+                "flags": asdict(setups[name].flags),
+                **asdict(summary),
+                "slo_attainment": met[name],
+            }
             for name, summary in summaries.items()
         ]
         head = {"format_version": FORMAT_VERSION, "simulated": True, "profile": model.name}
-        print(json.dumps({**head, "results": results, "notes": notes}, indent=2))
+        print(
+            json.dumps(
+                {
+                    **head,
+                    "slo_attainment": met[scheduler.upper()],
+                    "results": results,
+                    "notes": notes,
+                },
+                indent=2,
+            )
+        )
     else:
         described = {name: rivals.describe_flags(setup) for name, setup in setups.items()}
         columns = comparison.SESSIONS if closed_loop else comparison.OPEN_LOOP
         note = "" if closed_loop else " Short is the shorter half of the prompts."
         caption = plain(f"\n{title}.{note} {CAVEAT}", "dim")
-        Console().print(comparison.table(summaries, described, columns), caption)
+        Console().print(comparison.table(summaries, described, columns, met), caption)
     if plot := plot or (Path("compare.png") if compare and not as_json else None):
         comparison.plot(runs, title, plot.expanduser())
         tell([f"Wrote {plot}."])
-
-
-def _flags(profile: "Profile", budget: int | None, threshold: int | None) -> "Flags":
-    """A profile from a file is of the user's own server, whose step budget it holds."""
-    from dataclasses import replace
-
-    from ewsjf_ray.simulation.engine import Flags
-    from ewsjf_ray.simulation.profiles import PROFILES
-    from ewsjf_ray.vllm_api.flags import scheduling_flags, with_defaults
-
-    flags = scheduling_flags(with_defaults({}))
-    if profile not in PROFILES.values():
-        budget = budget or profile.max_num_batched_tokens
-    if budget and budget != flags.max_num_batched_tokens:
-        flags = Flags(budget, None, budget // 4)
-    return flags if threshold is None else replace(flags, long_prefill_token_threshold=threshold)
 
 
 def _alternatives(trace: "Trace", ours: "Setup") -> dict[str, "Setup"]:

@@ -119,6 +119,14 @@ def _sections(state: dict[str, Any]) -> Iterator[RenderableType]:
     if state["settings_error"]:
         yield plain(f"The last change of settings was ignored. {state['settings_error']}", "red")
     yield _latency(recent)
+    if tpot := recent.get("tpot"):
+        yield plain(f"Time per token: p50 {_seconds(tpot['p50_s'])}, p99 {_seconds(tpot['p99_s'])}")
+    if slo := state.get("slo"):
+        met = "-" if state["slo_attainment"] is None else f"{state['slo_attainment']:.1%}"
+        yield plain(
+            f"SLO attainment: {met} in {slo['window_s']} s; "
+            f"{slo['met']:,} met and {slo['missed']:,} missed since it was set"
+        )
     if state["queues"]:
         yield _queues(state["queues"], recent["lengths"])
     yield _engines(state["engines"]) if state["engines"] else plain("No engine is ready.", "red")

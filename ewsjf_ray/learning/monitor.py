@@ -1,18 +1,14 @@
 """The paper's monitor: a bounded history of request metadata."""
 
-from array import array
-from collections import deque
-from itertools import islice
 from math import nan
 from zlib import crc32
 
 import numpy as np
 
+from ewsjf_ray.learning.block_log import BlockLog
 from ewsjf_ray.learning.sample import ROW, Rows, Sample
 from ewsjf_ray.scheduling.leases import Lease
 from ewsjf_ray.scheduling.request import Request
-
-MAX_BLOCK_BYTES = 8 * 1024 * 1024
 
 
 class Monitor:
@@ -27,8 +23,7 @@ class Monitor:
         self._ring = np.zeros(history, ROW)
         self._held = 0
         self._open: dict[Request, int] = {}
-        self._blocks: deque[bytes] = deque()
-        self._block_bytes = 0
+        self._blocks = BlockLog()
         self._block_tokens = 128
         self._last_arrival = -np.inf
 
@@ -38,12 +33,20 @@ class Monitor:
             return
         # Sizing takes longer for some requests, so they may be submitted out of order.
         at = self._last_arrival = max(request.arrived_at, self._last_arrival)
-        sizes = (request.prompt_tokens, request.length, request.streamed)
+        sizes = (
+            request.prompt_tokens,
+            request.length,
+            request.streamed,
+            request.sequences,
+            request.prompts,
+        )
         self._ring[self.arrivals % len(self._ring)] = (*sizes, at, nan, nan, nan, nan, 0, 0)
         self._open[request] = self.arrivals
         self.arrivals += 1
         self._held = min(self._held + 1, len(self._ring))
-        self._keep_blocks(request)
+        self._blocks.append(request.blocks, self._held)
+        if request.blocks:
+            self._block_tokens = request.block_tokens
 
     def admitted(self, lease: Lease) -> None:
         if (row := self._row(lease.request)) is not None:
@@ -79,8 +82,7 @@ class Monitor:
 
     def sample(self, count: int, now: float) -> Sample:
         rows = self.latest(count)
-        blocks = list(islice(reversed(self._blocks), len(rows)))[::-1]
-        return Sample(rows, now, blocks, self._block_tokens)
+        return Sample(rows, now, self._blocks.latest(len(rows)), self._block_tokens)
 
     def resize(self, history: int) -> None:
         if history != len(self._ring):
@@ -94,11 +96,3 @@ class Monitor:
         if number is None or number < self.arrivals - self._held:
             return None
         return self._ring[number % len(self._ring)]
-
-    def _keep_blocks(self, request: Request) -> None:
-        if request.blocks:
-            self._block_tokens = request.block_tokens
-        self._blocks.append(array("q", map(hash, request.blocks)).tobytes())
-        self._block_bytes += len(self._blocks[-1])
-        while len(self._blocks) > self._held or self._block_bytes > MAX_BLOCK_BYTES:
-            self._block_bytes -= len(self._blocks.popleft())

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import ceil, inf, log
+from math import ceil, log
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ewsjf_ray.config import RewardSettings
+from ewsjf_ray.config import RewardSettings, Slo
 from ewsjf_ray.learning.adjust import Lengths, nearest_queue
-from ewsjf_ray.learning.timings import SHORT_TOKENS, Timings
+from ewsjf_ray.learning.slo import overshoot, smooth_misses
+from ewsjf_ray.learning.timings import Timings
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.cost import PrefillCost
 
@@ -21,6 +22,8 @@ BACKLOG_SHARE = 0.2
 """The throughput penalty is 1/2 when this part of the offered prompt tokens is left unserved."""
 TAIL = 0.05
 MOST_QUEUES = 256
+SLO_WEIGHT = 0.9
+"""The rest keeps a search from abandoning requests that have missed anyway."""
 
 
 class Experience(NamedTuple):
@@ -33,10 +36,17 @@ class Experience(NamedTuple):
     short_penalty: float
     long_penalty: float
     throughput_penalty: float
+    slo_penalty: float | None = None
+    """The smooth part of the requests that miss the SLO. This and the next are None without one."""
+    slo_missed: float | None = None
+    slo_missed_long: float | None = None
 
     @property
     def penalty(self) -> float:
-        return self.short_penalty / 2 + self.long_penalty / 4 + self.throughput_penalty / 4
+        guarded = (self.long_penalty + self.throughput_penalty) / 2
+        if self.slo_penalty is None:
+            return (self.short_penalty + guarded) / 2
+        return SLO_WEIGHT * self.slo_penalty + (1 - SLO_WEIGHT) * guarded
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,7 +73,7 @@ class Measures:
             "balance": self.balance,
             "proliferation": self.proliferation,
             "user": self.experience.penalty,
-            **self.experience._asdict(),
+            **{k: v for k, v in self.experience._asdict().items() if v is not None},
         }
 
 
@@ -75,27 +85,50 @@ def measure(met: Experience, spans: Sequence[Span], lengths: Lengths) -> Measure
     )
 
 
-def experience(
-    timings: Timings, cost: PrefillCost, since: float = -inf, until: float = inf
-) -> Experience:
-    """Of the requests that arrived in [since, until)."""
-    chosen = (timings.arrived_at >= since) & (timings.arrived_at < until)
-    if not chosen.any():
-        return Experience(0.0, 0.0, 0.0, 0.0, 0.0)
-    prompts, ttft = timings.prompt_tokens[chosen], timings.ttft[chosen]
-    # Where under a fifth of the prompts are short, the shorter half stand in for them.
-    fifth, half = np.percentile(timings.prompt_tokens, [20, 50])
-    short = prompts <= (SHORT_TOKENS if fifth <= SHORT_TOKENS else half)
+@dataclass(frozen=True, slots=True)
+class Objective:
+    """What the user term is measured against."""
 
-    short_s = long_s = short_penalty = long_penalty = 0.0
-    if short.any():
-        short_s = (float(ttft[short].mean()) + _tail(ttft[short])) / 2
-        short_penalty = _scaled(short_s, SHORT_SLOWDOWN * cost(prompts[short].mean()))
-    if not short.all():
-        long_s = _tail(ttft[~short])
-        long_penalty = _scaled(long_s, LONG_SLOWDOWN * cost(prompts[~short].mean()))
-    lost = prompts[_left_behind(timings, cost)[chosen]].sum() / max(prompts.sum(), 1)
-    return Experience(short_s, long_s, short_penalty, long_penalty, _scaled(lost, BACKLOG_SHARE))
+    cost: PrefillCost
+    slo: Slo
+    short_tokens: float
+
+    @classmethod
+    def of(
+        cls, cost: PrefillCost, slo: Slo, spans: Sequence[Span], prompts: Lengths
+    ) -> "Objective":
+        """Short are the queues up to the one that holds the median prompt."""
+        median = float(np.median(prompts)) if len(prompts) else 0.0
+        ends = (span.max_len - 1 for span in spans if span.min_len <= median < span.max_len)
+        end = next(ends, median)
+        return cls(cost, slo, end if len(prompts) and end < prompts.max() else median)
+
+    def experience(self, timings: Timings, chosen: NDArray[np.bool_] | None = None) -> Experience:
+        """Of the chosen requests, or of all."""
+        chosen = np.ones(len(timings.arrived_at), np.bool_) if chosen is None else chosen
+        if not chosen.any():
+            return Experience(0.0, 0.0, 0.0, 0.0, 0.0, *[0.0 if self.slo.is_set else None] * 3)
+        cost, prompts, ttft = self.cost, timings.prompt_tokens[chosen], timings.ttft[chosen]
+        short = prompts <= self.short_tokens
+
+        short_s = long_s = short_penalty = long_penalty = 0.0
+        if short.any():
+            short_s = (float(ttft[short].mean()) + _tail(ttft[short])) / 2
+            short_penalty = _scaled(short_s, SHORT_SLOWDOWN * cost(prompts[short].mean()))
+        if not short.all():
+            long_s = _tail(ttft[~short])
+            typical = float(np.average(prompts[~short], weights=prompts[~short]))
+            long_penalty = _scaled(long_s, LONG_SLOWDOWN * cost(typical))
+        lost = prompts[_left_behind(timings, cost)[chosen]].sum() / max(prompts.sum(), 1)
+        met = Experience(short_s, long_s, short_penalty, long_penalty, _scaled(lost, BACKLOG_SHARE))
+        if not self.slo.is_set:
+            return met
+        overshoots = overshoot(self.slo, timings)[chosen]
+        return met._replace(
+            slo_penalty=smooth_misses(overshoots),
+            slo_missed=float(np.mean(overshoots > 1)),
+            slo_missed_long=float(np.sum(overshoots[~short] > 1) / max(np.sum(~short), 1)),
+        )
 
 
 def _left_behind(timings: Timings, cost: PrefillCost) -> NDArray[np.bool_]:

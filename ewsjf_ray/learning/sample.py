@@ -1,12 +1,15 @@
 """A copy of recent requests, as columns: sizes and times, never text."""
 
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ewsjf_ray.learning.block_log import Runs
 from ewsjf_ray.learning.timings import Timings
 from ewsjf_ray.workloads.recording import trace_lines
 from ewsjf_ray.workloads.trace import Trace, TraceRequest
@@ -16,6 +19,8 @@ ROW = np.dtype(
         ("prompt_tokens", np.int64),
         ("length", np.int64),  # Uncached on arrival: what the queues sort by.
         ("streamed", np.bool_),
+        ("sequences", np.int32),
+        ("prompts", np.int32),
         ("arrived_at", np.float64),
         ("admitted_at", np.float64),
         ("first_token_at", np.float64),  # The scheduler's estimate, unless streamed.
@@ -26,6 +31,8 @@ ROW = np.dtype(
     ]
 )
 """A float is NaN until it is known."""
+TAIL_BLOCKS = 2
+"""A turn repeats the last one's prompt, but perhaps not its very end."""
 
 Rows = NDArray[np.void]
 
@@ -35,7 +42,7 @@ class Sample:
     rows: Rows
     """In order of arrival, open requests included."""
     taken_at: float
-    blocks: Sequence[bytes] = ()
+    blocks: Sequence[Runs] = ()
     """Packed prefix block ids of the last rows. Earlier rows have none."""
     block_tokens: int = 128
 
@@ -60,6 +67,7 @@ class Sample:
             arrived_at=rows["arrived_at"],
             first_token_at=np.fmin(rows["first_token_at"], waited_until),
             finished_at=np.where(np.isfinite(rows["output_tokens"]), rows["ended_at"], np.nan),
+            failed=np.isfinite(rows["ended_at"]) & np.isnan(rows["admitted_at"]),
         )
 
     def export(self) -> bytes:
@@ -84,18 +92,50 @@ class Sample:
         return self._trace(self.demand, np.where(self.completed, outputs, borrowed))
 
     def _trace(self, kept: NDArray[np.bool_], outputs: NDArray[np.float64]) -> Trace:
-        # Ids are hashes of text, which could confirm a guess at it, so they are renumbered.
-        numbers: dict[int, int] = {}
-        packed = [b""] * (len(self.rows) - len(self.blocks)) + list(self.blocks)
-        positions = np.flatnonzero(kept)
-        times = self.rows["arrived_at"][positions]
-        requests = [
-            TraceRequest(
-                round(float(arrived_at - times[0]), 6),
-                int(self.rows["prompt_tokens"][at]),
-                max(round(outputs[at]), 1),
-                tuple(numbers.setdefault(block, len(numbers)) for block in array("q", packed[at])),
+        """A request is taken as the next turn of one whose prompt it extends, if that had ended."""
+        rows = self.rows[kept]
+        arrived_at, ended_at = rows["arrived_at"].tolist(), rows["ended_at"].tolist()
+        sizes = rows[["prompt_tokens", "length", "sequences", "prompts"]].tolist()
+        requests: list[TraceRequest] = []
+        last_turn_of: dict[int, int] = {}
+        followed: set[int] = set()
+        for index, (output, (blocks, first_new)) in enumerate(
+            zip(outputs[kept].tolist(), self._renumbered(kept), strict=True)
+        ):
+            prompt_tokens, length, sequences, prompts = sizes[index]
+            request = TraceRequest(
+                round(arrived_at[index] - arrived_at[0], 6),
+                prompt_tokens,
+                max(round(output), 1),
+                blocks,
+                sequences,
+                prompts=prompts,
+                cached_tokens=prompt_tokens - length if blocks else 0,
             )
-            for at, arrived_at in zip(positions, times, strict=True)
-        ]
+            known = [block for block in blocks if block < first_new]
+            last = last_turn_of.get(known[-1]) if known else None
+            if last is not None and last not in followed and ended_at[last] <= arrived_at[index]:
+                followed.add(last)
+                pause_s = round(arrived_at[index] - ended_at[last], 6)
+                request = request._replace(after=(last,), pause_s=pause_s)
+            if request.after or (blocks and blocks[-1] >= first_new):
+                last_turn_of.update(dict.fromkeys(blocks[-TAIL_BLOCKS:], index))
+            requests.append(request)
         return Trace(requests, self.block_tokens)
+
+    def _renumbered(self, kept: NDArray[np.bool_]) -> Iterator[tuple[tuple[int, ...], int]]:
+        """Each row's ids, and the least that no earlier row has.
+
+        Ids are hashes of text, which could confirm a guess at it, so they are numbered afresh.
+        """
+        numbers: dict[int, int] = {}
+
+        @cache
+        def renumber(run: bytes) -> list[int]:
+            return [numbers.setdefault(block, len(numbers)) for block in array("q", run)]
+
+        without = len(self.rows) - len(self.blocks)
+        for position in np.flatnonzero(kept).tolist():
+            first_new = len(numbers)
+            runs = self.blocks[position - without] if position >= without else ()
+            yield tuple(chain.from_iterable(map(renumber, runs))), first_new

@@ -60,10 +60,18 @@ class Timings:
     seconds: float | None = None
     """How long a closed loop was measured for."""
     cached_share: float | None = None
+    failed: NDArray[np.bool_] | None = None
+    """Beside those that have no first token."""
 
     @property
     def ttft(self) -> NDArray[np.float64]:
         return self.first_token_at - self.arrived_at
+
+    @property
+    def time_per_token(self) -> NDArray[np.float64]:
+        """After the first. NaN where there is none."""
+        later_tokens = np.where(self.output_tokens > 1, self.output_tokens - 1, np.nan)
+        return (self.finished_at - self.first_token_at) / later_tokens
 
     @property
     def shorter_half(self) -> NDArray[np.bool_]:
@@ -83,8 +91,6 @@ class Timings:
         seconds = float(self.finished_at[done].max() - self.arrived_at.min()) if completed else 0.0
         seconds = self.seconds or seconds
         short = self.prompt_tokens <= short_tokens
-        decoded = self.output_tokens > 1
-        decode_seconds = (self.finished_at - self.first_token_at)[decoded]
         return Summary(
             requests=len(done),
             completed=completed,
@@ -94,7 +100,7 @@ class Timings:
             ttft=Latency.of(self.ttft),
             short_ttft=Latency.of(self.ttft[short]),
             long_ttft=Latency.of(self.ttft[~short]),
-            time_per_token=Latency.of(decode_seconds / (self.output_tokens[decoded] - 1)),
+            time_per_token=Latency.of(self.time_per_token),
             shorter_half_ttft=Latency.of(self.ttft[self.shorter_half]),
             longer_half_ttft=Latency.of(self.ttft[~self.shorter_half]),
             cached_share=self.cached_share,

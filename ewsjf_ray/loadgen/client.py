@@ -97,6 +97,8 @@ class Replay:
             "stream": True,
             "stream_options": {"include_usage": True},
         }
+        if request.sequences > 1 and request.prompts == 1:
+            body["n"] = request.sequences
         if self.options.ignore_eos:
             body["ignore_eos"] = True
         if self.options.priority:
@@ -119,9 +121,17 @@ class Replay:
             first_token_at = np.where(waiting, np.fmin(first_token_at, ended_at), first_token_at)
             seconds = max(ended_at - warm_at, 0)
         prompts = np.array([sent.prompt_tokens for _, sent in kept], np.int64)
-        outputs = np.array([c.counted("completion_tokens", c.chunks) for c in calls], np.int64)
+        copies = np.array(
+            [sent.sequences if sent.prompts == 1 else 1 for _, sent in kept], np.int64
+        )
+        outputs = (
+            np.array([c.counted("completion_tokens", c.chunks) for c in calls], np.int64) // copies
+        )
+        failed = np.array([call.failure is not None for call in calls], np.bool_)
         cached = cached_share(prompts, np.array([c.cached_tokens for c in calls], np.float64))
-        return Timings(prompts, outputs, arrived_at, first_token_at, finished_at, seconds, cached)
+        return Timings(
+            prompts, outputs, arrived_at, first_token_at, finished_at, seconds, cached, failed
+        )
 
 
 async def replay(trace: Trace, server: Server, options: Options | None = None) -> Replay:

@@ -32,12 +32,20 @@ def cell(figure: float | None) -> str:
     return f"{figure:,.{3 if figure < 1 else 2 if figure < 10 else 1}f}"
 
 
-def table(summaries: Mapping[str, Summary], flags: Mapping[str, str], columns: Columns) -> Table:
+def table(
+    summaries: Mapping[str, Summary],
+    flags: Mapping[str, str],
+    columns: Columns,
+    attainment: Mapping[str, float | None],
+) -> Table:
     numbers = (Column(heading.replace(" ", "\n"), justify="right") for heading in columns)
     names = Column("TTFT, seconds", no_wrap=True), Column("flags", no_wrap=True)
     result = Table(*names, *numbers, box=None, pad_edge=False)
+    if has_slo := None not in attainment.values():
+        result.add_column("meet\nSLO", justify="right")
     for name, summary in summaries.items():
-        result.add_row(name, flags[name], *(cell(figure(summary)) for figure in columns.values()))
+        cells = [cell(figure(summary)) for figure in columns.values()]
+        result.add_row(name, flags[name], *cells, *([f"{attainment[name]:.1%}"] if has_slo else []))
     return result
 
 

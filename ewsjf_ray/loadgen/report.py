@@ -9,6 +9,8 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
+from ewsjf_ray.config import Slo
+from ewsjf_ray.learning.slo import attainment
 from ewsjf_ray.learning.timings import SHORT_TOKENS, Latency, Summary
 from ewsjf_ray.loadgen.client import Replay
 from ewsjf_ray.workloads.transforms import counted, mean_rate
@@ -35,9 +37,10 @@ class Report:
     send_lag: Latency
     """How long after its due time each request left the client."""
     warnings: list[str]
+    slo_attainment: float | None = None
 
     @classmethod
-    def of(cls, run: Replay) -> "Report":
+    def of(cls, run: Replay, slo: Slo | None = None) -> "Report":
         failures = [call.failure for call in run.calls if call.failure]
         examples = dict(reversed(failures))
         kinds = Counter(failure.kind for failure in failures)
@@ -57,6 +60,7 @@ class Report:
             [ErrorCount(kind, count, examples[kind]) for kind, count in kinds.most_common()],
             Latency.of(lag),
             warnings,
+            attainment(slo, run.timings()) if slo else None,
         )
 
     @property
@@ -84,6 +88,7 @@ class Report:
             cells = ("-" if figure is None else f"{figure:.3f}" for figure in figures)
             table.add_row(label, f"{latency.count:,}", *cells)
         offered, cached = self.offered_requests_per_s, summary.cached_share
+        met = self.slo_attainment
         return Group(
             table,
             Text(
@@ -93,6 +98,7 @@ class Report:
                 + (f" ({offered:.2f} offered)" if offered else "")
                 + f", {summary.output_tokens_per_s:,.0f} output tokens/s."
                 + ("" if cached is None else f" {cached:.0%} of the prompt tokens were cached.")
+                + ("" if met is None else f"\n{met:.1%} of the requests met the SLO.")
             ),
         )
 
@@ -105,6 +111,7 @@ def _length_warnings(run: Replay) -> list[str]:
             prompt, output = max(request.prompt_tokens, 1), max(request.output_tokens, 1)
             if difference := call.counted("prompt_tokens", prompt) - prompt:
                 prompts.append(difference)
+            output *= request.sequences if request.prompts == 1 else 1
             outputs += call.counted("completion_tokens", output) != output
     warnings = []
     if prompts:

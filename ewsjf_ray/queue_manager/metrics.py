@@ -16,6 +16,7 @@ from ewsjf_ray.queue_manager.recent import length_class
 from ewsjf_ray.router.record import Record
 
 SECONDS = [0.01, 0.025, 0.05, 0.1, 0.15, 0.25, 0.5, 0.75, 1, 2, 3, 5, 10, 20, 30, 60, 120, 300, 600]
+TOKEN_SECONDS = [0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.065, 0.08, 0.1, 0.15, 0.2, 0.3, 0.5, 1, 2]
 
 # Name: (field of the status, help).
 ROUTER_GAUGES = {
@@ -23,6 +24,7 @@ ROUTER_GAUGES = {
     "waiting_bytes": ("waiting_bytes", "Size of the bodies that wait."),
     "in_flight": ("in_flight", "Requests that hold a lease on an engine."),
     "policy_version": ("policy_version", "Version of the policy in force."),
+    "slo_attainment_ratio": ("slo_attainment", "Recent requests that met the SLO."),
 }
 QUEUE_GAUGES = {
     "queue_waiting": ("waiting", "Requests in the queue."),
@@ -89,6 +91,10 @@ class Metrics:
         self._wait = Histogram(
             "ewsjf_wait_seconds", "From arrival to admission.", SECONDS, by_class
         )
+        self._tpot = Histogram(
+            "ewsjf_tpot_seconds", "A stream's mean time per output token.", TOKEN_SECONDS
+        )
+        self._slo = _Tally("slo_requests", "Requests that were judged by the SLO.", "result")
         self._requests = _Tally("requests", "Requests that have ended.", "outcome")
         self._tokens = _Tally("tokens", "Tokens of admitted requests.", "tenant", "kind")
         self._promotions = _Tally("guard_promotions", "Admissions by the starvation guard.")
@@ -101,10 +107,14 @@ class Metrics:
         self._reward = Gauge("ewsjf_policy_reward", "Eq. 5 for the policy in force.")
         for outcome in Outcome:
             self._requests.add(0, outcome.value)
+        for result in ("met", "missed"):
+            self._slo.add(0, result)
         self._promotions.add(0)
         self._retries.add(0)
 
-    def observe(self, record: Record) -> None:
+    def observe(self, record: Record, met_slo: bool | None) -> None:
+        if met_slo is not None:
+            self._slo.add(1, "met" if met_slo else "missed")
         self._requests.add(1, record.outcome.value)
         self._retries.add(record.retries)
         lease = record.lease
@@ -115,6 +125,8 @@ class Metrics:
         self._wait.observe(lease.admitted_at - record.arrived_at, tags)
         if record.first_token_at is not None:
             self._ttft.observe(record.first_token_at - record.arrived_at, tags)
+            if (tpot := record.time_per_token) is not None:
+                self._tpot.observe(tpot)
         self._promotions.add(lease.promoted)
         self._tokens.add(prompt_tokens, record.tenant_label, "prompt")
         self._tokens.add(max(prompt_tokens - lease.length, 0), record.tenant_label, "cached")
@@ -122,7 +134,7 @@ class Metrics:
 
     def update(self, status: Mapping[str, Any]) -> None:
         """Takes what `/ewsjf/status` answers."""
-        for tally in (self._requests, self._tokens, self._promotions, self._retries):
+        for tally in (self._requests, self._tokens, self._promotions, self._retries, self._slo):
             tally.flush()
         self._router.set(status)
         self._cache.set(status["cache"])

@@ -10,7 +10,7 @@ from typing import Any
 from ewsjf_ray.config import Settings
 from ewsjf_ray.learning.loop import StrategicLoop
 from ewsjf_ray.learning.monitor import Monitor
-from ewsjf_ray.learning.reward import Measures, experience, measure
+from ewsjf_ray.learning.reward import Measures, Objective, measure
 from ewsjf_ray.learning.sample import Sample
 from ewsjf_ray.learning.step_times import StepTimes
 from ewsjf_ray.policies.rollout import Rollout
@@ -96,6 +96,7 @@ class PolicyController:
             policy=self.policies.settled.policy,
             version=self.policy_version,
             hold=self._hold(),
+            spans=self._scheduler.spans,
         )
 
     def _hold(self) -> str | None:
@@ -115,8 +116,9 @@ class PolicyController:
 
     def _measure(self, requests: int) -> Measures:
         sample = Sample(self.monitor.latest(requests), time.monotonic())
-        met = experience(sample.timings(), self._scheduler.cost)
-        return measure(met, self._scheduler.spans, sample.rows["length"])
+        spans, prompts = self._scheduler.spans, sample.rows["prompt_tokens"]
+        objective = Objective.of(self._scheduler.cost, self.settings.slo, spans, prompts)
+        return measure(objective.experience(sample.timings()), spans, sample.rows["length"])
 
     async def _learn(self) -> None:
         learning, now = self.settings.learning, time.monotonic()

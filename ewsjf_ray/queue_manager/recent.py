@@ -1,6 +1,7 @@
 """The last few minutes of traffic, summarised for the status route and the live page."""
 
 from collections import Counter, deque
+from collections.abc import Iterable
 from math import ceil, log2
 from typing import Any
 
@@ -15,7 +16,7 @@ BINS_PER_DOUBLING = 6
 
 
 def length_class(prompt_tokens: int) -> str:
-    """Fixed, unlike the lane's limit, so that figures compare across policies."""
+    """Fixed, unlike the lanes, so that figures compare across policies."""
     return "short" if prompt_tokens <= SHORT_TOKENS else "long"
 
 
@@ -33,6 +34,7 @@ class Recent:
         self._ttfts: dict[str, deque[tuple[float, float]]] = {
             name: deque(maxlen=KEPT_REQUESTS) for name in LENGTH_CLASSES
         }
+        self._tpots: deque[tuple[float, float]] = deque(maxlen=KEPT_REQUESTS)
         self._samples: deque[tuple[float, dict[str, Any]]] = deque(maxlen=KEPT_SAMPLES)
         self._unsampled: dict[str, list[float]] = {name: [] for name in LENGTH_CLASSES}
 
@@ -46,6 +48,8 @@ class Recent:
             ttft = record.first_token_at - record.arrived_at
             self._ttfts[name].append((record.ended_at, ttft))
             self._unsampled[name].append(ttft)
+            if (tpot := record.time_per_token) is not None:
+                self._tpots.append((record.ended_at, tpot))
 
     def sample(self, waiting: int, in_flight: int, now: float) -> None:
         """Adds a point to the timeline, with the median TTFTs since the last one."""
@@ -59,7 +63,8 @@ class Recent:
         return {
             "window_s": WINDOW_S,
             "short_tokens": SHORT_TOKENS,
-            "ttft": {name: self._ttft(name, now) for name in LENGTH_CLASSES},
+            "ttft": {name: _latency(self._ttfts[name], now) for name in LENGTH_CLASSES},
+            "tpot": _latency(self._tpots, now),
             "lengths": [
                 {"min_len": _bin_start(index), "max_len": _bin_start(index + 1), "count": count}
                 for index, count in sorted(Counter(self._bins).items())
@@ -67,10 +72,11 @@ class Recent:
             "timeline": [{"age_s": round(now - at, 1), **point} for at, point in self._samples],
         }
 
-    def _ttft(self, name: str, now: float) -> dict[str, float | None]:
-        ordered = sorted(ttft for at, ttft in self._ttfts[name] if now - at <= WINDOW_S)
-        return {
-            "count": len(ordered),
-            "p50_s": _percentile(ordered, 0.5),
-            "p99_s": _percentile(ordered, 0.99),
-        }
+
+def _latency(timed: Iterable[tuple[float, float]], now: float) -> dict[str, float | None]:
+    ordered = sorted(seconds for at, seconds in timed if now - at <= WINDOW_S)
+    return {
+        "count": len(ordered),
+        "p50_s": _percentile(ordered, 0.5),
+        "p99_s": _percentile(ordered, 0.99),
+    }

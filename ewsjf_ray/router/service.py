@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ewsjf_ray.config import API_KEY_ENV, Settings
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
+from ewsjf_ray.queue_manager.attainment import Attainment
 from ewsjf_ray.queue_manager.dispatcher import Dispatcher
 from ewsjf_ray.queue_manager.engine_pool import EnginePool
 from ewsjf_ray.queue_manager.limits import QueueLimits
@@ -61,6 +62,7 @@ class Service:
         self.started_at = time.time()
         self._metrics = metrics
         self._recent = Recent()
+        self._attainment = Attainment(settings.slo)
         self._clients: set[Client] = set()
         self._outcomes: Counter[str] = Counter()
         self._totals: Counter[str] = Counter()
@@ -103,6 +105,8 @@ class Service:
         if settings.scheduler.policy != self.settings.scheduler.policy:
             self.scheduler.set_ordering(settings.scheduler.policy, time.monotonic())
         self.scheduler.guard = Guard(**settings.scheduler.guard.model_dump())
+        if settings.slo != self._attainment.slo:
+            self._attainment = Attainment(settings.slo)
         self.scheduler.set_tenant_weights(settings.access.tenant_weights)
         self.settings = self.controller.settings = self.sizing.settings = settings
         self.settings_error = None
@@ -131,8 +135,10 @@ class Service:
                 totals["cached_prompt_tokens"] += lease.request.prompt_tokens - lease.length
                 totals["output_tokens"] += record.output_tokens or 0
         self._recent.observe(record)
+        if (met := record.meets(self.settings.slo)) is not None:
+            self._attainment.add(met, record.ended_at)
         if self._metrics:
-            self._metrics.observe(record)
+            self._metrics.observe(record, met)
 
     def status(self) -> dict[str, Any]:
         now = time.monotonic()
@@ -150,6 +156,7 @@ class Service:
             "outcomes": dict(self._outcomes),
             **{name: self._totals[name] for name in (*totals, "output_tokens")},
             "recent": self._recent.summary(now),
+            **self._attainment.status(now),
             **self.controller.status(),
         }
 

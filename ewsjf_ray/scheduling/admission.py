@@ -80,7 +80,19 @@ class Gate:
             return inf
         # Cubed, so that only a lane that most requests would pass gives way much.
         harm = (express * (peers + 1) + SHARING * peers) * lane.passing_requests**3
-        return request.arrived_at + harm * self.policy.placement.patience * request.price
+        opens_at = request.arrived_at + harm * self.policy.placement.patience * request.price
+        rules = self.policy.admission
+        if not rules.pace_s or not engine.leases:
+            return opens_at
+        paced = engine.pace.opens_at(lane, engine.decode_s_with(request, self.cost) / rules.pace_s)
+        return max(opens_at, min(paced, request.arrived_at + rules.pace_hold_s))
+
+    def keep_pace(self, engine: EngineLoad, request: Request, length: int, lane: Lane) -> None:
+        """Call before the engine takes the request."""
+        if pace_s := self.policy.admission.pace_s:
+            decode_share = engine.decode_s_with(request, self.cost) / pace_s
+            prefill_s = self.cost.price(request, length) - self.cost.c0
+            engine.pace.add(lane, prefill_s, decode_share, self.now)
 
     def _express(self, position: int, lane: Lane) -> float:
         """How far, from 0 to 1, an engine is kept clear of this lane. The last never is."""

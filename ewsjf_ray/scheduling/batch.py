@@ -115,8 +115,8 @@ class Round:
         gate, now, work = self.gate, self.gate.now, self._work(request)
         flow.admitted_work += work
         if self.guard and to.evicts_warm:
-            engine_share = self.guard.rotation_share * len(gate.engines)
-            self.placer.warm.rotated(request.price / engine_share, now)
+            share = self.guard.rotation_share * gate.policy.cache.rotation_boost
+            self.placer.warm.rotated(request.price / (share * len(gate.engines)), now)
         elif self.guard and self._oldest_overdue(flow):
             # What passes a claim is no part of the share, even if the guard picked it.
             repays = promoted and not (self._claim and self._claim.flow is flow)
@@ -126,6 +126,7 @@ class Round:
         output_tokens = gate.traffic.output_tokens_held(request)
         promoted = promoted or to.evicts_warm
         lease = Lease(request, to.engine, now, to.length, output_tokens, now + to.ttft, promoted)
+        gate.keep_pace(to.engine, request, to.length, to.lane)
         to.engine.take(lease, to.lane, gate.cost)
         self.flows.remove(request, now)
         self.flows.charge(request, to.length, output_tokens)

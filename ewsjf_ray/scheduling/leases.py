@@ -8,6 +8,7 @@ from ewsjf_ray.scheduling.cache.hit_check import HitCheck
 from ewsjf_ray.scheduling.cache.mirror import CacheMirror
 from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.cost import PrefillCost
+from ewsjf_ray.scheduling.pace import Pace
 from ewsjf_ray.scheduling.prefills import Prefill, Prefills
 from ewsjf_ray.scheduling.request import Request
 
@@ -54,6 +55,7 @@ class EngineLoad:
         self.cache = CacheMirror()
         self.hits = HitCheck(window_tokens=2 * capacity.kv_tokens)
         self.prefills = Prefills(capacity)
+        self.pace = Pace()
         self.leases: set[Lease] = set()
         self.prefilling: dict[Lease, Prefill] = {}
         self.sequences = 0
@@ -83,6 +85,12 @@ class EngineLoad:
     def decode_s(self, cost: PrefillCost) -> float:
         """A step with no prefill in it."""
         return cost.decode_step(self.sequences - len(self.prefilling), self._context_tokens)
+
+    def decode_s_with(self, request: Request, cost: PrefillCost) -> float:
+        """Once this request and all others are past their prefill."""
+        joining = sum(lease.request.prompt_tokens for lease in self.prefilling)
+        context_tokens = self._context_tokens + joining + request.prompt_tokens
+        return cost.decode_step(self.sequences + request.sequences, context_tokens)
 
     def take(self, lease: Lease, lane: Lane, cost: PrefillCost) -> None:
         request = lease.request
@@ -121,6 +129,13 @@ class EngineLoad:
         if not self.leases:
             self.backed_up_until = -inf
         return idle
+
+    def assume_cached(self, request: Request, now: float) -> None:
+        """For a replay that starts on a warm engine."""
+        if self.caches:
+            self.cache.hold(request)
+            self.cache.mark_computed(request.blocks)
+            self.cache.release(request, now, trusted=len(request.blocks))
 
     def advance(self, now: float) -> None:
         """Ends the prefills that no token will mark, once they should be over."""

@@ -45,6 +45,10 @@ class Partitioning(Strict):
 class Admission(Strict):
     prefill_steps: Annotated[float, Field(ge=0.1, le=16)] = 1.0
     """Prompt tokens that one engine may have in prefill, in units of its step budget."""
+    pace_s: Annotated[float, Field(gt=0, le=1e4)] | None = None
+    """A time per output token. An engine takes no prefill, and no more replies, beyond it."""
+    pace_hold_s: Annotated[float, Field(gt=0, le=1e6)] = 30.0
+    """A request waits no longer than this for the pace, so an overload loses no throughput."""
     lane: bool = True
     short_tokens: Annotated[int, Field(ge=1, le=10**9)] = 1
     """Lanes up to this length give way to no others."""
@@ -69,6 +73,8 @@ class Cache(Strict):
     keep_warm: bool = True
     horizon_scale: Annotated[float, Field(gt=0, le=100)] = 1.0
     """Times the learned horizon."""
+    rotation_boost: Annotated[float, Field(ge=1, le=100)] = 1.0
+    """Times the guard's `rotation_share`, which a policy can raise but not lower."""
 
 
 class Policy(Strict):
@@ -83,7 +89,7 @@ class Policy(Strict):
         width = max(self.partitioning.bubble_width, PUBLISHED_BUBBLE_WIDTH)
         changes: dict[str, dict[str, object]] = {
             "partitioning": {"scale": "linear", "bubble_width": width},
-            "admission": {"lane": False},
+            "admission": {"lane": False, "pace_s": None},
             "placement": {"by_length": False, "prefix_affinity": False},
             "cache": {"keep_warm": False},
         }

@@ -45,8 +45,13 @@ class Cluster:
         """Of the requests that have just given their first token, and their last."""
         raise NotImplementedError
 
+    def preload(self, engine: EngineModel, blocks: tuple[int, ...]) -> None:
+        if engine.capacity.prefix_caching:
+            engine.cache.preload(blocks)
+
     def run(self) -> Result:
         stop_at = self.trace.stop_at
+        self._warm_up()
         for index, row in enumerate(self.trace.requests):
             if not row.after and row.arrived_at < stop_at:
                 self._run_until(row.arrived_at)
@@ -60,12 +65,29 @@ class Cluster:
 
     def send(self, engine: EngineModel, index: int, priority: int = 0) -> None:
         row = self.trace.requests[index]
-        prompt_tokens = max(row.prompt_tokens, 1)
+        prompt_tokens = max(row.prompt_tokens // row.prompts, 1)
         for _ in range(row.sequences):
             engine.add(Sequence(prompt_tokens, row.output_tokens, row.blocks, priority, index))
         if engine not in self._stepping:
             self._stepping.add(engine)
             self.at(self.now, self._step, engine)
+
+    def _warm_up(self) -> None:
+        """Contexts that were cached when the recording began go to the emptiest engine."""
+        size, rows = self.trace.block_tokens, self.trace.requests
+        if not any(row.cached_tokens for row in rows):
+            return
+        room = {e: max(e.capacity.kv_tokens, e.capacity.host_kv_tokens) for e in self.engines}
+        seen: set[int] = set()
+        for row in rows:
+            blocks = row.blocks[: row.cached_tokens // size]
+            if blocks and blocks[-1] not in seen:
+                engine = max(room, key=room.__getitem__)
+                if room[engine] < len(blocks) * size:
+                    return
+                room[engine] -= len(blocks) * size
+                self.preload(engine, blocks)
+            seen.update(row.blocks)
 
     def _run_until(self, time: float) -> None:
         events = self._events
@@ -120,4 +142,4 @@ class Cluster:
             seconds=self.trace.measured_s,
             cached_share=cached_share(prompt_tokens, cached),
         )
-        return Result(timings, self.lengths, self.spans)
+        return Result(timings, np.flatnonzero(kept), self.lengths, self.spans)

@@ -36,6 +36,11 @@ class KvCache:
         while self._evictable and len(self._evictable) * self.block_tokens > self.free:
             self._evictable.popitem(last=False)
 
+    def preload(self, blocks: Sequence[int]) -> None:
+        self.share(blocks)
+        self.allocate(len(blocks) * self.block_tokens)
+        self.release(len(blocks) * self.block_tokens, blocks)
+
     def share(self, blocks: Sequence[int]) -> None:
         """Holds blocks by their id. The caller allocates their tokens as for any others."""
         for block in blocks:

@@ -72,6 +72,14 @@ _FITTED = (
     ),
 )
 PROFILES = {profile.name: profile for profile in (REFERENCE, *_FITTED)}
+DEPLOYMENTS = {
+    "reference-13b-a100": ("meta-llama/Llama-2-13b-chat-hf", 1),
+    "llama2-13b-a100": ("meta-llama/Llama-2-13b-chat-hf", 1),
+    "llama2-13b-a100-tp4": ("meta-llama/Llama-2-13b-chat-hf", 4),
+    "llama2-70b-a100": ("meta-llama/Llama-2-70b-chat-hf", 4),
+    "llama3.1-8b-a100": ("meta-llama/Llama-3.1-8B-Instruct", 1),
+}
+"""The model that each stands for, and the GPUs of one engine."""
 
 
 def load_profile(name_or_path: str) -> Profile:

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from ewsjf_ray.learning.timings import Timings
 from ewsjf_ray.scheduling.backlog.queues import Span
@@ -37,6 +38,8 @@ class Setup:
 class Result:
     timings: Timings
     """Row for row with the trace, unless that has a warm-up or an end."""
+    rows: NDArray[np.intp]
+    """The requests that the timings are of."""
     lengths: list[int]
     """What the scheduler ordered by: each prompt's uncached tokens. Empty for a balancer."""
     spans: list[Span]

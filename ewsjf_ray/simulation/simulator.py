@@ -53,6 +53,7 @@ class _Routed(Cluster):
             self.now,
             row.prompt_tokens,
             sequences=row.sequences,
+            prompts=row.prompts,
             streamed=self.setup.streamed,
             blocks=row.blocks,
             block_tokens=self.trace.block_tokens,
@@ -63,6 +64,12 @@ class _Routed(Cluster):
         self._dispatch()
         if not self._polling:
             self._poll()
+
+    def preload(self, engine: EngineModel, blocks: tuple[int, ...]) -> None:
+        super().preload(engine, blocks)
+        size, start = self.trace.block_tokens, self.trace.requests[0].arrived_at
+        context = Request(start, len(blocks) * size, blocks=blocks, block_tokens=size)
+        self._scheduler.engines[str(self.engines.index(engine))].assume_cached(context, start)
 
     def hear(self, engine: EngineModel, started: list[int], finished: list[int]) -> None:
         if self.setup.streamed:

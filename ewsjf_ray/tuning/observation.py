@@ -1,10 +1,12 @@
 """What the Router tells a tuner: its traffic, its engines, and the policy in force."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ewsjf_ray.config import Settings
-from ewsjf_ray.learning.reward import Measures
+from ewsjf_ray.learning.reward import Measures, Objective
 from ewsjf_ray.learning.sample import Sample
+from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.policy import Policy
@@ -22,6 +24,13 @@ class Observation:
     version: int
     hold: str | None = None
     """Why no winner may be swapped in now."""
+    spans: Sequence[Span] = ()
+
+    @property
+    def objective(self) -> Objective:
+        return Objective.of(
+            self.cost, self.settings.slo, self.spans, self.sample.rows["prompt_tokens"]
+        )
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ewsjf_ray.learning.reward import Experience, experience
+from ewsjf_ray.learning.reward import Experience
 from ewsjf_ray.policies.versions import SwapRefused
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.replay import Replay
@@ -20,6 +20,7 @@ KEPT_THROUGHPUT = 0.98
 MOST_RISE = 0.1
 """Of the penalty in one window. A little worse there may be chance."""
 LONG_TAIL_LIMIT = 2.0
+UNNOTICED_MISSES = 0.01
 UNNOTICED_LONG_PENALTY = 0.2
 """Up to this penalty, long requests may wait longer than the limit above allows."""
 
@@ -81,9 +82,9 @@ def replayed_windows(unseen: Replay, live: Policy, winner: Policy) -> list[Windo
     windows = []
     for replay in map(unseen.slowed, SLOWDOWNS):
         timings = [replay.run(policy).timings for policy in (live, winner)]
-        cost, middle = replay.setup.profile.prefill_cost(), float(np.median(timings[0].arrived_at))
-        for half in ({"until": middle}, {"since": middle}):
-            windows.append(Window(*(experience(each, cost, **half) for each in timings)))
+        later = np.arange(len(replay)) >= (replay.warm_up + len(replay)) / 2
+        for half in (replay.judged & ~later, later):
+            windows.append(Window(*(unseen.objective.experience(each, half) for each in timings)))
     return windows
 
 
@@ -91,19 +92,29 @@ def decide(winner: Policy, windows: Sequence[Window], min_gain: float) -> Decisi
     live, won = np.array([(window.live.penalty, window.winner.penalty) for window in windows]).T
     before, after = float(live.mean()), float(won.mean())
     change = f"on unseen traffic the user penalty went from {before:.3f} to {after:.3f}"
+    attainment = None
+    if windows[0].live.slo_missed is not None:
+        missed = np.mean([[met.slo_missed or 0 for met in window] for window in windows], axis=0)
+        attainment = (1 - float(missed[0]), 1 - float(missed[1]))
+        change += f" and SLO attainment from {attainment[0]:.1%} to {attainment[1]:.1%}"
+
     needed = before * (1 - min_gain)
-    if after >= needed:
-        return Decision(f"{change}, and tuning.min_gain asks for {min_gain:.0%} less")
     standard_error = (won - live).std(ddof=1) / np.sqrt(len(windows))
-    if after + standard_error >= needed:
-        return Decision(f"{change}, but so unevenly that it may be luck")
-    if (won > (1 + MOST_RISE) * live).any():
-        return Decision(f"{change}, but it rose on part of that traffic")
-    if any(map(_hurts_long_requests, windows)):
-        return Decision(f"{change}, but long requests waited much longer")
+    doubts = {
+        f"and tuning.min_gain asks for {min_gain:.0%} less": after >= needed,
+        "but so unevenly that it may be luck": after + standard_error >= needed,
+        "but it rose on part of that traffic": (won > (1 + MOST_RISE) * live).any(),
+        "so no more requests meet the SLO": attainment and attainment[1] < attainment[0],
+        "but long requests fared much worse": any(map(_hurts_long_requests, windows)),
+    }
+    if doubt := next((doubt for doubt, holds in doubts.items() if holds), None):
+        return Decision(f"{change}, {doubt}")
     return Decision(f"{change} ({after / before - 1:+.0%})", winner)
 
 
 def _hurts_long_requests(window: Window) -> bool:
-    noticed = window.winner.long_penalty > UNNOTICED_LONG_PENALTY
-    return noticed and window.winner.long_s > LONG_TAIL_LIMIT * window.live.long_s
+    """Under an SLO they may wait longer, so long as fewer of them miss it."""
+    live, won = window
+    if (won.slo_missed_long or 0) < (live.slo_missed_long or 0) - UNNOTICED_MISSES:
+        return False
+    return won.long_penalty > UNNOTICED_LONG_PENALTY and won.long_s > LONG_TAIL_LIMIT * live.long_s

@@ -29,4 +29,4 @@ def replay_of(seen: Observation) -> Replay:
         guard=Guard(**seen.settings.scheduler.guard.model_dump()),
         streamed=bool(sample.rows["streamed"].mean() >= 0.5),
     )
-    return Replay(clip(sample.offered_trace(), engine.kv_tokens).trace, setup)
+    return Replay(clip(sample.offered_trace(), engine.kv_tokens).trace, setup, seen.settings.slo)

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ewsjf_ray.learning.reward import Experience, experience
+from ewsjf_ray.learning.reward import Experience
 from ewsjf_ray.learning.timings import Timings
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.observation import Observation
+from ewsjf_ray.workloads.transforms import open_loop
 
 MIN_REQUESTS = 30
 TOLERANCE = 1.5
@@ -31,6 +32,8 @@ class Bias(NamedTuple):
 
     short: float = 1.0
     long: float = 1.0
+    misses: float = 0.0
+    """Real misses of the SLO, less simulated ones."""
 
 
 class Period(NamedTuple):
@@ -52,11 +55,14 @@ def judge(seen: Observation, previous: Period, bias: Bias | None) -> Verdict:
 
     real = seen.sample.timings()
     policy, since, swapped_at = previous
-    before = ((real.arrived_at >= since) & (real.arrived_at < swapped_at)).sum()
-    if not seen.engines or (real.arrived_at >= swapped_at).sum() < MIN_REQUESTS:
+    after = real.arrived_at >= swapped_at
+    before = (real.arrived_at >= since) & ~after
+    if not seen.engines or after.sum() < MIN_REQUESTS:
         return Verdict(None, bias)
 
     replay, start = replay_of(seen), real.arrived_at[0]
+    # Request for request as they really came, or the two could not be compared.
+    replay, objective = replace(replay, trace=open_loop(replay.trace)), seen.objective
 
     def replayed(slowdown: float) -> Timings:
         timings = replay.slowed(slowdown).run(policy).timings
@@ -64,16 +70,22 @@ def judge(seen: Observation, previous: Period, bias: Bias | None) -> Verdict:
             timings,
             arrived_at=real.arrived_at,
             first_token_at=np.minimum(timings.first_token_at + start, seen.sample.taken_at),
+            finished_at=np.where(
+                timings.finished_at + start <= seen.sample.taken_at,
+                timings.finished_at + start,
+                np.nan,
+            ),
         )
 
-    if bias is None and before >= MIN_REQUESTS:
-        was, modelled = (experience(t, seen.cost, since, swapped_at) for t in (real, replayed(1)))
+    if bias is None and before.sum() >= MIN_REQUESTS:
+        was, modelled = (objective.experience(t, before) for t in (real, replayed(1)))
         least = 1.0 if replay.setup.streamed else LEAST_UNSTREAMED_BIAS
         bias = Bias(
             max(_ratio(was.short_s, modelled.short_s), least),
             max(_ratio(was.long_s, modelled.long_s), least),
+            max((was.slo_penalty or 0) - (modelled.slo_penalty or 0), 0),
         )
-    met, expected = (experience(t, seen.cost, since=swapped_at) for t in (real, replayed(SLACK)))
+    met, expected = (objective.experience(t, after) for t in (real, replayed(SLACK)))
     return Verdict(_regression(met, expected, bias or Bias()), bias)
 
 
@@ -82,6 +94,16 @@ def _ratio(real: float, simulated: float) -> float:
 
 
 def _regression(met: Experience, expected: Experience, bias: Bias) -> str | None:
+    if met.slo_penalty is not None:
+        explained = (expected.slo_penalty or 0) + bias.misses
+        # By the odds, as a part that is already large cannot grow by half.
+        likelier = met.slo_penalty * (1 - explained) > TOLERANCE * explained * (1 - met.slo_penalty)
+        if likelier and met.slo_penalty - explained > NOTICEABLE:
+            return (
+                f"{met.slo_missed:.0%} of requests missed the SLO, where the load explains "
+                f"{(expected.slo_missed or 0) + bias.misses:.0%}"
+            )
+        return None
     for name, seconds, penalty, explained in (
         ("short", met.short_s, met.short_penalty, expected.short_s * bias.short),
         ("long", met.long_s, met.long_penalty, expected.long_s * bias.long),

@@ -5,6 +5,7 @@ import json
 import re
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from uuid import uuid4
 
 import numpy as np
@@ -12,12 +13,30 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ewsjf_ray.policies.state_dir import Folder
+from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.tuning.promotion import Decision
 from ewsjf_ray.tuning.search import Trial
 
 FORMAT_VERSION = 1
+BEST_KEPT = 3
 ROUND_NAME = re.compile(r"round-\d{8}-\d{6}-[0-9a-f]{4}")
+
+
+def earlier_best(state_dir: str) -> list[Policy]:
+    """The best trials of the newest round that has any. A damaged round is passed over."""
+    parent = Folder(state_dir, "tuning")
+    for name in reversed([name for name in parent.names() if ROUND_NAME.fullmatch(name)]):
+        with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
+            best = json.loads(Folder(state_dir, "tuning", name).read("round.json"))["best"]
+            if policies := [Policy.model_validate(each) for each in best[:BEST_KEPT]]:
+                return policies
+    return []
+
+
+def best_of(trials: Sequence[Trial]) -> list[Policy]:
+    ranked = sorted(trials, key=lambda trial: -trial.reward)
+    return [trial.policy for trial in ranked[:BEST_KEPT]]
 
 
 def new_round(state_dir: str, keep_rounds: int) -> Folder:
@@ -42,6 +61,7 @@ def write_round(
         "reason": decision.reason,
         "engines": setup.engines,
         "profile": setup.profile.model_dump(),
+        "best": [policy.model_dump() for policy in best_of(trials)],
     }
     if decision.winner:
         folder.write("policy.json", decision.winner.model_dump_json(indent=2).encode() + b"\n")

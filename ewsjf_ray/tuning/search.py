@@ -4,7 +4,7 @@ import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import ray
 from pyarrow.fs import FSSpecHandler, PyFileSystem
@@ -14,15 +14,22 @@ from ray.tune.search.hyperopt import HyperOptSearch
 from ewsjf_ray.policies.state_dir import Folder
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.priority import yield_the_cpu
-from ewsjf_ray.tuning.space import Space
+from ewsjf_ray.tuning.space import Point, Space
 
 STARTUP_TRIALS = 4
 """Trials before HyperOpt's model takes over, ours included. Its own default is 20."""
 NO_CPU = {"memory": 1024.0 * 1024}
 """Tune insists that a trial books something."""
 
-Evaluate = Callable[[Policy], dict[str, Any]]
-"""Gives `reward` and its terms. A `stop` entry ends the search, and says why."""
+Results = dict[str, Any]
+"""`reward` and its terms. A `stop` entry ends the search, and says why."""
+OnTrial = Callable[[int, Results], None]
+
+
+class Searchable(Protocol):
+    def domains(self) -> dict[str, Any]: ...
+
+    def first_points(self) -> list[Point]: ...
 
 
 class Trial(NamedTuple):
@@ -34,7 +41,7 @@ class Trial(NamedTuple):
         return float(self.results["reward"])
 
 
-def searcher(space: Space, first: list[dict[str, float]], seed: int | None) -> HyperOptSearch:
+def searcher(space: Searchable, first: list[Point], seed: int | None) -> HyperOptSearch:
     return HyperOptSearch(
         HyperOptSearch.convert_search_space(space.domains()),
         metric="reward",
@@ -45,22 +52,50 @@ def searcher(space: Space, first: list[dict[str, float]], seed: int | None) -> H
     )
 
 
-def spare_cpus(limit: int) -> int:
-    """One is left over, as the Router and the engines may book none."""
-    return max(min(int(ray.available_resources().get("CPU", 0)) - 1, limit), 0)
+def spare_cpus(limit: int, leave: int = 1) -> int:
+    """By default one is left over, as the Router and the engines may book none."""
+    return max(min(int(ray.available_resources().get("CPU", 0)) - leave, limit), 0)
+
+
+def search_policies(
+    space: Space,
+    evaluate: Callable[[Policy], Results],
+    trials: int,
+    cpus: int,
+    folder: Folder,
+    seed: int | None,
+) -> list[Trial]:
+    def on_trial(number: int, results: Results) -> None:
+        """One line for each, which reads as well in a job's log as in a terminal."""
+        outcome = results.get("stop") or results.get("harm")
+        outcome = outcome or f"reward {results['reward']:.4f}, user penalty {results['user']:.4f}"
+        if "slo_missed" in results:
+            outcome += f", {results['slo_missed']:.1%} miss the SLO"
+        print(f"Trial {number} of {trials}: {outcome}", flush=True)
+
+    tried = search(
+        space, lambda point: evaluate(space.policy(point)), trials, cpus, folder, seed, on_trial
+    )
+    return [Trial(space.policy(point), results) for point, results in tried]
 
 
 def search(
-    space: Space, evaluate: Evaluate, trials: int, cpus: int, folder: Folder, seed: int | None
-) -> list[Trial]:
+    space: Searchable,
+    evaluate: Callable[[Point], Results],
+    trials: int,
+    cpus: int,
+    folder: Folder,
+    seed: int | None,
+    on_trial: OnTrial,
+) -> list[tuple[Point, Results]]:
     """In the order run. With no `cpus`, trials run one at a time and book none."""
 
-    def trial(point: dict[str, float], evaluate: Evaluate) -> dict[str, Any]:
+    def trial(point: Point, evaluate: Callable[[Point], Results]) -> Results:
         yield_the_cpu()
-        return evaluate(space.policy(point))
+        return evaluate(point)
 
     parent, name = folder.path.rsplit("/", 1)
-    progress = _Progress(trials)
+    progress = _Progress(on_trial)
     tuner = tune.Tuner(
         tune.with_resources(
             tune.with_parameters(trial, evaluate=evaluate),
@@ -90,7 +125,7 @@ def search(
             staging.parent.rmdir()
     if len(progress.done) + progress.failed < trials and not progress.stopped:
         raise KeyboardInterrupt  # Tune swallows it, and returns what it has.
-    return [Trial(space.policy(point), results) for point, results in progress.in_order()]
+    return progress.in_order()
 
 
 class _StopWhenTold(tune.Stopper):
@@ -105,14 +140,12 @@ class _StopWhenTold(tune.Stopper):
 
 
 class _Progress(tune.Callback):
-    """One line for each trial, which reads as well in a job's log as in a terminal."""
-
-    def __init__(self, trials: int) -> None:
+    def __init__(self, on_trial: OnTrial) -> None:
         self.done: dict[str, tuple[dict[str, float], dict[str, Any]]] = {}
         self.failed = 0
         self.stopped = False
         self.staging: set[Path] = set()
-        self._trials = trials
+        self._on_trial = on_trial
         self._started: list[str] = []
 
     def in_order(self) -> list[tuple[dict[str, float], dict[str, Any]]]:
@@ -125,9 +158,7 @@ class _Progress(tune.Callback):
         self.staging.add(Path(trial.local_experiment_path).parent)
         self.done[trial.trial_id] = (dict(trial.config), dict(result))
         self.stopped = self.stopped or bool(result.get("stop"))
-        outcome = result.get("stop") or result.get("harm")
-        outcome = outcome or f"reward {result['reward']:.4f}, user penalty {result['user']:.4f}"
-        print(f"Trial {len(self.done)} of {self._trials}: {outcome}", flush=True)
+        self._on_trial(len(self.done), result)
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
         self.failed += 1

@@ -29,7 +29,7 @@ from ewsjf_ray.workloads.tables import (
     read_table,
 )
 from ewsjf_ray.workloads.trace import Trace, TraceRequest
-from ewsjf_ray.workloads.transforms import counted
+from ewsjf_ray.workloads.transforms import counted, select
 
 ASSUMED_OUTPUT = 64
 MAX_UNREADABLE_SHARE = 0.1
@@ -93,7 +93,8 @@ class _Skips:
 def _read(table: Table, max_rows: int | None) -> Reading:
     layout, rows, recorded_block_tokens = _recognise(table)
     skips = _Skips()
-    lines, cells, blocks = _gather(islice(rows, max_rows), layout, skips)
+    details: list[recording.Details] | None = [] if recorded_block_tokens else None
+    lines, cells, blocks = _gather(islice(rows, max_rows), layout, skips, details)
     columns = {
         key: read_times(texts, lines, table.separator, layout.time_unit_s)
         if key == layout.time
@@ -117,18 +118,19 @@ def _read(table: Table, max_rows: int | None) -> Reading:
     skips.check(int(kept.sum()))
 
     order = np.flatnonzero(kept)[np.argsort(times[kept], kind="stable")]
-    requests = map(
-        TraceRequest,
-        (times[order] - times[order[0]]).round(6).tolist(),
-        prompts[order].astype(int).tolist(),
-        outputs[order].astype(int).tolist(),
-        (blocks[index] for index in order),
+    numbers = (np.nan_to_num(column).astype(int).tolist() for column in (prompts, outputs))
+    requests = list(
+        map(TraceRequest, (times - times[order[0]]).round(6).tolist(), *numbers, blocks)
     )
+    if details:
+        requests = recording.with_details(requests, details)
     block_tokens = recorded_block_tokens or (
         MOONCAKE_BLOCK_TOKENS if layout.blocks == "hashids" else Trace(()).block_tokens
     )
     notes = skips.notes() + _assumptions(layout, times[kept])
-    return Reading(Trace(list(requests), block_tokens), notes, timed=layout.time is not None)
+    return Reading(
+        select(Trace(requests, block_tokens), order.tolist()), notes, timed=layout.time is not None
+    )
 
 
 def _recognise(table: Table) -> tuple[Layout, Iterable[Row], int | None]:
@@ -151,9 +153,9 @@ def _recognise(table: Table) -> tuple[Layout, Iterable[Row], int | None]:
 
 
 def _gather(
-    rows: Iterable[Row], layout: Layout, skips: _Skips
+    rows: Iterable[Row], layout: Layout, skips: _Skips, details: list[recording.Details] | None
 ) -> tuple[list[int], dict[str, list[str]], list[tuple[int, ...]]]:
-    """Line numbers, the text of each column that we use, and block ids."""
+    """Line numbers, the text of each column that we use, and block ids. Fills `details`."""
     lines, blocks = [], []
     roles = layout.roles
     columns: dict[str, list[str]] = {key: [] for key in roles}
@@ -168,7 +170,11 @@ def _gather(
             skips.add(line, f"no {list(roles.values())[texts.index('')]}")
         elif ids is None:
             skips.add_unreadable(line, "unreadable block ids", cells[str(layout.blocks)])
+        elif details is not None and (more := recording.details_of(cells)) is None:
+            skips.add_unreadable(line, "an unreadable id, after, pause_s or count")
         else:
+            if details is not None and more:
+                details.append(more)
             lines.append(line)
             blocks.append(ids)
             for column, text in zip(columns.values(), texts, strict=True):

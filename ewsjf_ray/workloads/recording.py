@@ -4,16 +4,31 @@ Only this module writes it. `readers.read_trace` reads it as it reads any other 
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import orjson
+from pydantic import BaseModel, Field, ValidationError
 
-from ewsjf_ray.workloads.trace import Trace
+from ewsjf_ray.workloads.trace import Trace, TraceRequest
 
 FORMAT = "ewsjf-trace"
-FORMAT_VERSION = 1
-_FIELDS = ("arrived_at", "prompt_tokens", "output_tokens", "blocks")
+FORMAT_VERSION = 2
 MEDIA_TYPE = "application/x-ndjson"
+
+
+class Details(BaseModel):
+    """What version 2 adds to a line. The aliases are the keys as the reader gives them."""
+
+    id: int | None = None
+    after: tuple[int, ...] = ()
+    """Ids of earlier lines."""
+    pause_s: Annotated[float, Field(ge=0, le=1e9)] = Field(0.0, alias="pauses")
+    sequences: Annotated[int, Field(ge=1, le=2**16)] = 1
+    prompts: Annotated[int, Field(ge=1, le=2**16)] = 1
+    cached_tokens: Annotated[int, Field(ge=0)] = Field(0, alias="cachedtokens")
+
+
+_OPTIONAL = ("blocks", *(name for name in Details.model_fields if name != "id"))
 
 
 def trace_lines(
@@ -24,20 +39,45 @@ def trace_lines(
     header = {"format": FORMAT, "format_version": FORMAT_VERSION}
     yield orjson.dumps({**header, "block_tokens": trace.block_tokens}, option=options)
     columns = columns or {}
-    for request, *values in zip(trace.requests, *columns.values(), strict=True):
-        record = {name: getattr(request, name) for name in _FIELDS}
+    awaited = {earlier for request in trace.requests for earlier in request.after}
+    for index, (request, *values) in enumerate(zip(trace.requests, *columns.values(), strict=True)):
+        record = dict(zip(request._fields[:3], request, strict=False))
+        record |= {"id": index} if index in awaited else {}
+        for name in _OPTIONAL:
+            if (value := getattr(request, name)) != TraceRequest._field_defaults[name]:
+                record[name] = value
         record |= zip(columns, values, strict=True)
-        if not request.blocks:
-            del record["blocks"]
         yield orjson.dumps(record, option=options)
 
 
 def block_tokens_of(version: object, block_tokens: object) -> int:
     """Checks a header's values, and gives its block size."""
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"format_version is {version!r}, and this release reads version {FORMAT_VERSION}"
+            f"format_version is {version!r}, and this release reads up to {FORMAT_VERSION}"
         )
     if type(block_tokens) is not int or block_tokens < 1:
         raise ValueError(f"block_tokens is {block_tokens!r}, not a whole number above 0")
     return block_tokens
+
+
+def details_of(cells: Mapping[str, Any]) -> Details | None:
+    """None if they are unreadable."""
+    try:
+        return Details.model_validate(cells)
+    except ValidationError:
+        return None
+
+
+def with_details(rows: Sequence[TraceRequest], details: Sequence[Details]) -> list[TraceRequest]:
+    index_of = {each.id: index for index, each in enumerate(details)}
+    return [
+        row._replace(
+            after=tuple(dict.fromkeys(index_of[name] for name in each.after if name in index_of)),
+            pause_s=each.pause_s,
+            sequences=max(each.sequences, each.prompts),
+            prompts=each.prompts,
+            cached_tokens=each.cached_tokens,
+        )
+        for row, each in zip(rows, details, strict=True)
+    ]

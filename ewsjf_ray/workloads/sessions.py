@@ -1,7 +1,7 @@
 """Sessions as a closed loop: each user runs them back to back, and waits for every reply."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from math import inf, isfinite
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ewsjf_ray.workloads.trace import Trace, TraceRequest
+from ewsjf_ray.workloads.transforms import select
 
 SHARED_TOKENS = 6144
 """Every session starts with the same instructions. Recorded block ids cannot show that."""
@@ -77,7 +78,7 @@ def closed_loop(draw: DrawSession, users: Users, seed: int, context: int | None 
                 )
             if len(builder.rows) > MAX_TURNS:
                 raise ValueError(f"that is over {MAX_TURNS:,} turns: lower --users or --duration")
-    return Trace(_in_order(builder.rows), builder.block_tokens, warm_up_s, stop_at)
+    return _in_order(Trace(builder.rows, builder.block_tokens, warm_up_s, stop_at))
 
 
 class _Builder:
@@ -134,16 +135,12 @@ class _Renumbered(dict[object, int]):
         return number
 
 
-def _in_order(rows: Sequence[TraceRequest]) -> list[TraceRequest]:
-    order = sorted(range(len(rows)), key=lambda index: rows[index].arrived_at)
-    moved_to = {old: new for new, old in enumerate(order)}
-    return [
-        rows[old]._replace(after=tuple(map(moved_to.__getitem__, rows[old].after))) for old in order
-    ]
+def _in_order(trace: Trace) -> Trace:
+    rows = trace.requests
+    return select(trace, sorted(range(len(rows)), key=lambda index: rows[index].arrived_at))
 
 
 def beside(sessions: Trace, others: Trace) -> Trace:
     """Adds open-loop requests that share no prefix."""
     rows = [row._replace(blocks=()) for row in others.requests]
-    together = _in_order([*sessions.requests, *rows])
-    return Trace(together, sessions.block_tokens, sessions.warm_up_s, sessions.stop_at)
+    return _in_order(replace(sessions, requests=[*sessions.requests, *rows]))

@@ -14,13 +14,17 @@ class TraceRequest(NamedTuple):
     blocks: tuple[int, ...] = ()
     """One id for each `Trace.block_tokens` of the prompt. Equal ids mean equal prefixes."""
     sequences: int = 1
-    """The call's `n`. Each gives `output_tokens`."""
+    """Its prompts times `n`. Each gives `output_tokens`."""
     after: tuple[int, ...] = ()
     """Earlier requests, by index, whose replies this one waits for. It is then sent `pause_s`
     after the last of them, and `arrived_at` only orders the trace."""
     pause_s: float = 0.0
     session: int | None = None
     """Only rivals that need a session id are told it."""
+    prompts: int = 1
+    """They share `prompt_tokens` between them."""
+    cached_tokens: int = 0
+    """When it was recorded. What no earlier request explains is in the caches from the start."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,5 +1,6 @@
 """Fitting a trace to an experiment: fewer requests, another rate, a context length."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,8 +29,29 @@ def first(trace: Trace, requests: int) -> Trace:
     return replace(trace, requests=trace.requests[:requests])
 
 
+def select(trace: Trace, indices: Sequence[int]) -> Trace:
+    """These requests, in this order. A turn whose last one is left out finds that cached."""
+    moved_to = {old: new for new, old in enumerate(indices)}
+    rows = []
+    for new, old in enumerate(indices):
+        if (row := trace.requests[old]).after:
+            after = tuple(moved_to[each] for each in row.after if moved_to.get(each, new) < new)
+            if not after and not row.cached_tokens:
+                shared = set(trace.requests[row.after[0]].blocks).intersection(row.blocks)
+                row = row._replace(cached_tokens=len(shared) * trace.block_tokens)
+            row = row._replace(after=after)
+        rows.append(row)
+    return replace(trace, requests=rows)
+
+
+def open_loop(trace: Trace) -> Trace:
+    return replace(trace, requests=[row._replace(after=()) for row in trace.requests])
+
+
 def at_once(trace: Trace) -> Trace:
-    return replace(trace, requests=[row._replace(arrived_at=0.0) for row in trace.requests])
+    """A turn still waits for the last reply."""
+    rows = [row._replace(arrived_at=0.0, pause_s=0.0) for row in trace.requests]
+    return replace(trace, requests=rows)
 
 
 def mean_rate(trace: Trace) -> float | None:
@@ -50,7 +72,10 @@ def at_rate(trace: Trace, rate: float) -> Trace:
             "take more requests, or leave the rate out"
         )
     start, stretch = rows[0].arrived_at, recorded / rate
-    moved = [row._replace(arrived_at=(row.arrived_at - start) * stretch) for row in rows]
+    moved = [
+        row._replace(arrived_at=(row.arrived_at - start) * stretch, pause_s=row.pause_s * stretch)
+        for row in rows
+    ]
     return replace(trace, requests=moved)
 
 
@@ -65,9 +90,10 @@ def clip(trace: Trace, context: int) -> Clipped:
     rows, prompts, outputs = [], 0, 0
     for row in trace.requests:
         wanted = max(row.output_tokens, 1)
-        if row.prompt_tokens + wanted > context:
-            prompt = min(row.prompt_tokens, max(context - wanted, context // 2))
-            output = min(row.output_tokens, context - prompt)
+        if (each := -(-row.prompt_tokens // row.prompts)) + wanted > context:
+            each = min(each, max(context - wanted, context // 2))
+            prompt = min(row.prompt_tokens, each * row.prompts)
+            output = min(row.output_tokens, context - each)
             prompts += prompt < row.prompt_tokens
             outputs += output < row.output_tokens
             blocks = row.blocks[: prompt // trace.block_tokens]

@@ -10,13 +10,33 @@ from ewsjf_ray.simulation import simulator
 from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.tuning.observation import Observation
+from ewsjf_ray.workloads.generators import Mix, mixed
+from ewsjf_ray.workloads.trace import Trace
 
 FLAGS = Flags(long_prefill_token_threshold=512)
 POOR = Policy(partitioning={"max_queues": 1}, admission={"short_tokens": 1, "prefill_steps": 0.1})
 """One prefill at a time, in order of arrival."""
+BURST_EVERY_S = 10
 
 
-def observe(trace, setup, swap=None):
+def completion_bursts(bursts):
+    """Code completions: 30 long prompts with short replies, within two seconds."""
+    rows = mixed(
+        30 * bursts, 15, mix=Mix(short_share=0, long=(1000, 3000), mean_output=28)
+    ).requests
+    starts = [
+        rows[index // 30 * 30].arrived_at - index // 30 * BURST_EVERY_S
+        for index in range(len(rows))
+    ]
+    return Trace(
+        [
+            row._replace(arrived_at=row.arrived_at - start)
+            for row, start in zip(rows, starts, strict=True)
+        ]
+    )
+
+
+def observe(trace, setup, swap=None, **settings):
     """What a Router would know as the last request arrives. `swap` is a time and a policy."""
     monitor, samples = Monitor(len(trace.requests)), []
 
@@ -53,4 +73,4 @@ def observe(trace, setup, swap=None):
         simulator.simulate(trace, setup)
     engines = [setup.flags.capacity(setup.profile)] * setup.engines
     cost = setup.profile.prefill_cost()
-    return Observation(Settings(), samples[0], engines, REFERENCE, cost, setup.policy, 1)
+    return Observation(Settings(**settings), samples[0], engines, REFERENCE, cost, setup.policy, 1)

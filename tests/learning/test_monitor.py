@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from ewsjf_ray.learning import monitor as monitor_module
+from ewsjf_ray.learning import block_log
 from ewsjf_ray.learning.monitor import Monitor
 from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.policy import Policy
@@ -75,13 +75,35 @@ def test_the_export_keeps_shared_prefixes_but_no_hash(tmp_path):
     assert [json.loads(line)["ttft_s"] for line in exported.splitlines()[1:]] == [0.5, None]
 
 
-def test_prefix_ids_are_bounded_in_bytes(monkeypatch):
-    monkeypatch.setattr(monitor_module, "MAX_BLOCK_BYTES", 8 * 25)
-    monitor = Monitor(100)
-    for number in range(5):
-        serve(monitor, Request(number, 2_000, blocks=tuple(range(10))))
-    requests = monitor.sample(100, now=9).offered_trace().requests
-    assert [len(request.blocks) for request in requests] == [0, 0, 0, 10, 10]
+def test_prefix_ids_are_bounded_in_bytes_and_a_repeated_run_is_stored_once(monkeypatch):
+    monkeypatch.setattr(block_log, "MAX_BYTES", 130 * block_log.BYTES_PER_RUN)
+    for step, kept in ((1000, 2), (0, 20)):
+        monitor = Monitor(100)
+        for number in range(20):
+            blocks = tuple(range(step * number, step * number + 781))
+            serve(monitor, Request(number, 100_000, blocks=blocks))
+        requests = monitor.sample(100, now=99).offered_trace().requests
+        assert [len(request.blocks) for request in requests] == [0] * (20 - kept) + [781] * kept
+
+
+def test_the_export_has_sessions_and_calls_as_they_were(tmp_path):
+    monitor, opening = Monitor(10), (1, 2, 3)
+    for at, blocks in [
+        (0, (4, 5)),
+        (2, (6, 7, 8)),
+        (5, (4, 5, 9)),
+        (5.5, (4, 5, 9)),
+        (9, (6, 7, 10)),
+    ]:
+        serve(monitor, Request(at, 900, blocks=opening + blocks))
+    serve(monitor, Request(10, 900, sequences=6, prompts=2), output_tokens=60)
+    sample = monitor.sample(10, now=20)
+    (tmp_path / "trace.jsonl").write_bytes(sample.export())
+    requests = read_trace(tmp_path / "trace.jsonl").trace.requests
+    assert requests == sample.offered_trace().requests
+    turns = [((), 0), ((), 0), ((0,), 4), ((), 0), ((1,), 6), ((), 0)]
+    assert [(row.after, row.pause_s) for row in requests] == turns
+    assert (requests[-1].sequences, requests[-1].prompts, requests[-1].output_tokens) == (6, 2, 10)
 
 
 def test_an_empty_history_exports_only_its_header():

@@ -11,6 +11,7 @@ from ewsjf_ray.policies.store import PolicyStore
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.profiles import load_profile
 from ewsjf_ray.tuning.edits import dotted
+from ewsjf_ray.tuning.results import earlier_best
 from ewsjf_ray.workloads.readers import read_trace
 
 FILES = Path(__file__).parent / "files"
@@ -30,6 +31,7 @@ def test_its_policies_keep_their_values():
     assert pinned
     for number, version in zip((1, 2), versions, strict=True):
         assert holds(version.model_dump(), stored(f"state/policies/0000000{number}.json"))
+    assert earlier_best(str(FILES / "state")) == []
     winner = stored("state/tuning/round-20261201-120000-abcd/policy.json")
     assert holds(Policy.model_validate(winner).model_dump(), winner)
 

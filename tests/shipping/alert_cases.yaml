@@ -39,6 +39,15 @@ tests:
 
       - series: ray_ewsjf_queue_oldest_wait_seconds{application="behind", queue="9"}
         values: 90x30
+
+      - series: ray_ewsjf_slo_requests_total{application="healthy", result="met"}
+        values: 0+600x30
+      - series: ray_ewsjf_slo_requests_total{application="healthy", result="missed"}
+        values: 0+1x30
+      - series: ray_ewsjf_slo_requests_total{application="missing", result="met"}
+        values: 0+600x30
+      - series: ray_ewsjf_slo_requests_total{application="missing", result="missed"}
+        values: 0+60x30
     promql_expr_test:
       - expr: count by (alertname, application) (ALERTS{alertstate="firing"})
         eval_time: 20m
@@ -48,6 +57,7 @@ tests:
           - {value: 1, labels: '{alertname="EwsjfRequestsRefused", application="full"}'}
           - {value: 1, labels: '{alertname="EwsjfShortRequestsSlow", application="slow"}'}
           - {value: 1, labels: '{alertname="EwsjfBacklogOld", application="behind"}'}
+          - {value: 1, labels: '{alertname="EwsjfSloMissed", application="missing"}'}
 
   - name: a Router that stops reporting is noticed
     interval: 1m

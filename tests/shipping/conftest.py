@@ -26,7 +26,7 @@ def installed(wheel, tmp_path_factory):
 
 @pytest.fixture(scope="package")
 def pod(installed):
-    """The GPU-less overlay's pod, as local processes. Only addresses and `state_dir` differ."""
+    """The GPU-less overlay's pod, as local processes. Addresses, `state_dir` and `slo` differ."""
     config, local = serve_config(OVERLAY), harness.serve_config()
     config["http_options"] = {"host": HOST, "port": harness.free_port()}
     ports = local["controller_options"]["runtime_env"]["env_vars"]
@@ -38,6 +38,7 @@ def pod(installed):
     with harness.RayCluster(cpus=head["rayStartParams"]["num-cpus"], env=env, config=config) as ray:
         (entry,) = config["applications"]
         entry["args"]["state_dir"] = str(ray.folder / "state")
+        entry["args"]["slo"] = {"ttft": "1s", "tpot": "200ms"}
         app = harness.Application(ray, entry, SECRETS["EWSJF_API_KEY"])
         serve_deploy(app)
         app.wait_until_ready()

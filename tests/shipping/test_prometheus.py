@@ -14,7 +14,7 @@ from tests.shipping.manifests import ROOT, tool
 DASHBOARD = json.loads((ROOT / "monitoring/dashboard.json").read_text())
 (RULES,) = yaml.safe_load((ROOT / "monitoring/alerts.yaml").read_text())["spec"]["groups"]
 VARIABLES = {"$namespace": ".*", "$application": "ewsjf", "$__rate_interval": "10m"}
-LABELS = {"length_class", "le", "outcome", "tenant", "kind", "queue", "engine"}
+LABELS = {"length_class", "le", "outcome", "tenant", "kind", "queue", "engine", "result"}
 
 
 def relay_addresses(pod):
@@ -98,6 +98,7 @@ def test_counters_agree_with_the_router_and_start_at_zero(pod, query):
     wait_until(lambda: value('requests_total{outcome="completed"}') == completed)
     assert value('tokens_total{kind="output"}') == status["output_tokens"]
     assert value('tokens_total{kind="cached"}') == status["cached_prompt_tokens"] > 0
+    assert value('slo_requests_total{result="missed"}') == status["slo"]["missed"] > 0
     assert value("guard_promotions_total") == status["guard_promotions"]
     assert [round(v) for _, v in query('ray_ewsjf_requests_total{outcome="engine_lost"}')] == [0]
 

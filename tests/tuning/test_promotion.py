@@ -5,8 +5,8 @@ from math import log
 import numpy as np
 import pytest
 
-from ewsjf_ray.config import RewardSettings
-from ewsjf_ray.learning.reward import Experience, experience, measure
+from ewsjf_ray.config import RewardSettings, Slo
+from ewsjf_ray.learning.reward import Experience, Objective, measure
 from ewsjf_ray.learning.timings import Timings
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.cost import PrefillCost
@@ -30,10 +30,10 @@ REPLAY = Replay(mixed(400, 10), SETUP)
 def test_eq_5_on_values_worked_by_hand():
     prompts, arrived = np.array([100, 100, 1200, 100]), np.array([0.0, 1, 2, 10])
     timings = Timings(prompts, prompts, arrived, arrived + np.array([1, 1, 9, 4]), arrived)
-    met = experience(timings, PrefillCost(0.1, 0, 0))
-    assert met == pytest.approx((3, 9, 3 / (3 + 1), 9 / (9 + 3), 0.8 / (0.8 + 0.2)))
-
     spans = [Span(100, 101, 100), Span(1200, 1201, 1200)]
+    met = Objective.of(PrefillCost(0.1, 0, 0), Slo(), spans, prompts).experience(timings)
+    assert met[:5] == pytest.approx((3, 9, 3 / (3 + 1), 9 / (9 + 3), 0.8 / (0.8 + 0.2)))
+
     lambdas = RewardSettings(compactness=1, balance=2, proliferation=3, user=4)
     balance, user = -(0.75 * log(0.75) + 0.25 * log(0.25)) / log(2), 0.75 * 0.75 + 0.8 / 4
     expected = 1 * 1 + 2 * balance - 3 * 2 / 256 - 4 * user
@@ -64,7 +64,11 @@ def test_the_search_leaves_alone_what_is_switched_off_or_cannot_matter():
         return set(Space(policy, replay).domains())
 
     chats = Replay(chat(50, 5), SETUP)
-    assert searched(Policy(), chats) - searched(Policy(), REPLAY) == {"placement.affinity_weight"}
+    assert searched(Policy(), chats) - searched(Policy(), REPLAY) == {
+        "placement.affinity_weight",
+        "cache.horizon_scale",
+        "cache.rotation_boost",
+    }
     assert not any("placement" in name for name in searched(Policy().as_published(), chats))
 
 

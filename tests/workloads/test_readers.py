@@ -75,7 +75,7 @@ REFUSED = {
     "prompt_tokens\n10\nmany\n-4": r"line 3 has an unreadable prompt length \('many'\); 2 rows",
     "prompt_tokens,output_tokens\n1,396,5\n2,100,7": "line 2 has more cells than the header",
     'prompt_tokens,note\n1,"open\n2,x\n3,y': "line 2: a quote is stray or never closed",
-    '{"format": "ewsjf-trace", "format_version": 2}': "line 1: format_version is 2",
+    '{"format": "ewsjf-trace", "format_version": 3}': "line 1: format_version is 3",
     gzip.compress(VIDUR.encode())[:-12]: "damaged or cut short",
     b"PK\x03\x04": "a workbook",
 }

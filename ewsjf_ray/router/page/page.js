@@ -25,6 +25,12 @@ function showTable(id, headings, rows, empty) {
   byId(id).replaceChildren(...(rows.length ? [row("th", headings), ...body] : [row("th", [empty])]));
 }
 
+function sloFigures({ slo, slo_attainment }) {
+  if (!slo) return [];
+  const met = slo_attainment === null ? "–" : `${(Math.floor(1000 * slo_attainment) / 10).toFixed(1)}%`;
+  return [figure("", "SLO attainment", met, `in the last ${slo.window_s / 60} minutes`)];
+}
+
 function cacheFigures({ cache, cached_prompt_tokens, prompt_tokens }) {
   const [hits, source] =
     cache.real_hit_share === null
@@ -40,7 +46,7 @@ function cacheFigures({ cache, cached_prompt_tokens, prompt_tokens }) {
 }
 
 function showFigures(status) {
-  const { ttft, short_tokens } = status.recent;
+  const { ttft, tpot, short_tokens } = status.recent;
   const latency = (kind, name) =>
     figure(kind, name, seconds(ttft[kind].p50_s), `median · p99 ${seconds(ttft[kind].p99_s)}`);
   const oldest = Math.max(0, ...status.queues.map((queue) => queue.oldest_wait_s));
@@ -49,6 +55,8 @@ function showFigures(status) {
   byId("figures").replaceChildren(
     latency("short", `Short TTFT (≤ ${count(short_tokens)} tokens)`),
     latency("long", "Long TTFT"),
+    figure("", "Time per token", seconds(tpot.p50_s), `median · p99 ${seconds(tpot.p99_s)}`),
+    ...sloFigures(status),
     figure("waiting", "Waiting", count(status.waiting), oldest ? `oldest ${seconds(oldest)}` : ""),
     figure("in-flight", "On engines", count(status.in_flight), `engines ready: ${ready}`),
     ...cacheFigures(status),
