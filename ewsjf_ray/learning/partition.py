@@ -25,6 +25,8 @@ EPSILON = 1e-6
 WIDEST = ((0.12, 1.05), (0.02, 1.7), (0.0, 3.0))
 """With over this part of the requests, a queue's longest length is at most so many times its
 shortest. Within a queue the order is FCFS, so the more it holds, the narrower it must be."""
+FEWEST_REQUESTS = 128
+"""Shares are of at least this many, so that a handful of requests is never heavy."""
 
 Cluster = tuple[int, int]
 """A run of the distinct lengths, as a start and a stop index."""
@@ -67,7 +69,7 @@ class Histogram:
         return a * b / (a + b) * distance**2
 
     def is_too_wide(self, cluster: Cluster) -> bool:
-        share = self.requests(cluster) / self._requests[-1]
+        share = self.requests(cluster) / max(self._requests[-1], FEWEST_REQUESTS)
         ratio = (self._lengths[cluster[1] - 1] + 1) / (self._lengths[cluster[0]] + 1)
         return any(share > heavy and ratio > widest for heavy, widest in WIDEST)
 

@@ -127,7 +127,7 @@ class Objective:
         return met._replace(
             slo_penalty=smooth_misses(overshoots),
             slo_missed=float(np.mean(overshoots > 1)),
-            slo_missed_long=float(np.sum(overshoots[~short] > 1) / max(np.sum(~short), 1)),
+            slo_missed_long=int(np.sum(overshoots[~short] > 1)) / max(int(np.sum(~short)), 1),
         )
 
 

@@ -72,7 +72,8 @@ def _intervals(rows: Rows, since: float, now: float, engine: Capacity) -> Floats
     ended_before = np.searchsorted(np.sort(ended), admitted, side="right")
     shared = np.searchsorted(np.sort(admitted), first) - ended_before > 1
     budget = engine.max_num_batched_tokens
-    prefill_steps = np.ceil(prefilled / np.where(shared, engine.chunk(budget), budget)) + shared / 2
+    prefill_steps = np.ceil(prefilled / np.where(shared, engine.chunk(budget), budget))
+    prefill_steps += shared * (0.5 + engine.async_scheduling)
 
     # A stream gives two intervals, split at its first token. Any other call gives one.
     kinds = [

@@ -41,7 +41,7 @@ def engine_load(scheduler: Scheduler, engine_id: str, now: float) -> float:
     if engine is None:
         return 0.0
     # A prefill takes all the compute while it lasts; averaged, that is the share of time it takes.
-    kv = engine.kv_used(now) / engine.capacity.kv_tokens
+    kv = engine.kv_used(now) / engine.kv_capacity
     sequences = engine.sequences / engine.capacity.max_num_seqs
     return min(max(kv, sequences, bool(engine.prefill_tokens)), 1.0)
 

@@ -53,16 +53,16 @@ class Gate:
             # vLLM runs a call's sequences in turns, so none needs over half an engine to start.
             sequences = min(sequences, (most_sequences + 1) // 2)
             one_prompt = request.prompt_tokens // request.prompts
-            kv_tokens = min(kv_tokens, max(capacity.kv_tokens // 2, one_prompt))
+            kv_tokens = min(kv_tokens, max(engine.kv_capacity // 2, one_prompt))
         spare_sequences = most_sequences - engine.sequences - sequences
         if spare_sequences < 0:
             return False
-        spare_tokens = capacity.kv_tokens - engine.kv_used(self.now) - kv_tokens
+        spare_tokens = engine.kv_capacity - engine.kv_used(self.now) - kv_tokens
         if spare_tokens < 0:
             return False
         room_for, headroom = ROOM_FOR * lane.rank, rules.kv_headroom
         return spare_sequences + 1 > min(room_for, headroom * most_sequences) and (
-            spare_tokens >= lane.rank * headroom * capacity.kv_tokens
+            spare_tokens >= lane.rank * headroom * engine.kv_capacity
             or spare_tokens >= room_for * (lane.size + self.traffic.output_tokens)
         )
 
@@ -126,9 +126,9 @@ class Gate:
         if not tokens:
             return 0.0
         # Side by side, prefills all end later. That pays only until a step's overhead is small.
-        # Express engines are few, so they may spend more on it.
+        # To this lane, longer ones are overhead too. Express engines are few, and may spend more.
         overhead = rules.step_overhead * (1 + express / MAX_EXPRESS)
-        if seconds * overhead > self.cost.c0:
+        if seconds * overhead > self.cost.c0 + prefills.step_s - seconds:
             return None
         # The last places are for shorter lanes. Under a high threshold a step has only two, and
         # would stay half empty, so the second is lent if one will come free in a moment.

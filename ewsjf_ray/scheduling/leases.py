@@ -14,6 +14,8 @@ from ewsjf_ray.scheduling.request import Request
 
 READING_LIFETIME_S = 5.0
 """Several polls of an engine's metrics."""
+KV_SLACK = 1.15
+KV_LEARNING = 0.1
 
 
 @dataclass(eq=False, slots=True)
@@ -50,6 +52,9 @@ class EngineLoad:
     def __init__(self, engine_id: str, capacity: Capacity) -> None:
         self.id = engine_id
         self.capacity = capacity
+        self.kv_capacity = capacity.kv_tokens
+        """As stated, or more where the engine is seen to hold more."""
+        self._last_computed = 0
         self.caches = capacity.prefix_caching
         self.draining = False
         self.cache = CacheMirror()
@@ -74,7 +79,7 @@ class EngineLoad:
     @property
     def cache_tokens(self) -> float:
         """What it keeps before it forgets a block. Host memory holds a copy of the GPU's."""
-        return self.hits.scale * max(self.capacity.kv_tokens, self.capacity.host_kv_tokens)
+        return self.hits.scale * max(self.kv_capacity, self.capacity.host_kv_tokens)
 
     def kv_used(self, now: float) -> int:
         if now >= self._reading_expires_at:
@@ -149,7 +154,8 @@ class EngineLoad:
             return
         self._reading = (kv_usage, waiting)
         self._reading_expires_at = now + READING_LIFETIME_S
-        measured = round(kv_usage * self.capacity.kv_tokens)
+        self._learn_capacity(kv_usage, waiting)
+        measured = round(kv_usage * self.kv_capacity)
         unseen = max(waiting - sum(lease.request.sequences for lease in self.prefilling), 0)
         mean_length = self._certain_kv_tokens / max(self.sequences, 1)
         estimated = any(
@@ -163,6 +169,19 @@ class EngineLoad:
             max(self.kv_tokens, measured), measured + pending + round(unseen * mean_length)
         )
         self._kv_correction = expected - self.kv_tokens
+
+    def _learn_capacity(self, kv_usage: float, waiting: int) -> None:
+        """A sliding-window, hybrid or Mamba model's stated size is for requests of one length.
+        Others may take less for each token. Where they take more, `correct` sees to it."""
+        computed = self.kv_tokens - self.prefill_tokens
+        computed -= sum(lease.output_tokens for lease in self.leases)
+        # A reading may be older than the latest leases.
+        surely, self._last_computed = min(computed, self._last_computed), computed
+        if kv_usage < 0.1:
+            return
+        stated, seen = self.capacity.kv_tokens, surely / kv_usage
+        target = min(seen, 16 * stated) if seen > KV_SLACK * stated and not waiting else stated
+        self.kv_capacity += round(KV_LEARNING * (target - self.kv_capacity))
 
     def _end_prefill(self, lease: Lease, now: float, *, computed: bool = True) -> None:
         if (prefill := self.prefilling.pop(lease, None)) is None:

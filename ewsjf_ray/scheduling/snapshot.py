@@ -90,7 +90,7 @@ def engine_state(engine: EngineLoad, warm: WarmCache, now: float) -> EngineState
         max_num_seqs=engine.capacity.max_num_seqs,
         prefill_tokens=engine.prefill_tokens,
         kv_tokens=engine.kv_used(now),
-        kv_capacity=engine.capacity.kv_tokens,
+        kv_capacity=engine.kv_capacity,
         cache_capacity=round(engine.cache_tokens),
         warm_tokens=warm_tokens,
         warm_contexts=engine.cache.warm_contexts(warm.least_context),

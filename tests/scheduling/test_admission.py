@@ -92,6 +92,18 @@ def test_a_full_reading_holds_requests_back_only_while_it_is_fresh():
     assert admitted(scheduler, READING_LIFETIME_S) == [100]
 
 
+def test_an_engine_that_holds_more_than_it_states_is_filled():
+    """With a sliding window, a long prompt takes a quarter of what the stated size assumes."""
+    scheduler = scheduler_with(ROOMY)
+    submit(scheduler, *[20_000] * 40)
+    for second in range(200):
+        for lease in scheduler.dispatch(second):
+            scheduler.first_token(lease, second)
+        usage = scheduler.in_flight * 5000 / ROOMY.kv_tokens + second * 1e-6
+        scheduler.correct_engine("0", usage, 0, second)
+    assert 18 <= scheduler.in_flight <= 20
+
+
 def test_output_is_leased_as_learned_not_as_max_tokens():
     scheduler = scheduler_with(ROOMY)
     for _ in range(2000):

@@ -14,7 +14,8 @@ from ewsjf_ray.simulation.profiles import PROFILES
 from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.workloads.agents import agent_session
-from ewsjf_ray.workloads.sessions import Users, closed_loop
+from ewsjf_ray.workloads.hints import Users
+from ewsjf_ray.workloads.sessions import closed_loop
 from tests.scheduling.driving import admitted, blocks, scheduler_with, submit
 
 ENGINE = Capacity(kv_tokens=100_000, long_prefill_token_threshold=512)
