@@ -20,7 +20,7 @@ from benchmarks.real_vllm import measured, ready, starting_vllm
 from ewsjf_ray.loadgen.comparison import cell
 from ewsjf_ray.loadgen.report import Report
 from ewsjf_ray.vllm_api.readings import Reading, parse_reading
-from ewsjf_ray.workloads.sessions import Users
+from ewsjf_ray.workloads.hints import Users
 from ewsjf_ray.workloads.source import load_workload
 from ewsjf_ray.workloads.trace import Trace
 from tests.harness import cpu_vllm, serve_run

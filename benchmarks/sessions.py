@@ -19,7 +19,8 @@ from ewsjf_ray.simulation.profiles import PROFILES
 from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.workloads.generators import Mix, mixed
-from ewsjf_ray.workloads.sessions import Users, beside, closed_loop
+from ewsjf_ray.workloads.hints import Users
+from ewsjf_ray.workloads.sessions import beside, closed_loop
 from ewsjf_ray.workloads.source import AGENTS, session_source
 from ewsjf_ray.workloads.trace import Trace
 

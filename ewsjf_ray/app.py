@@ -1,6 +1,6 @@
 """The Serve application: `import_path: ewsjf_ray.app:build`."""
 
-import os
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
@@ -12,17 +12,23 @@ from ray.serve import Application, Deployment
 from ewsjf_ray.config import Settings, load_settings
 from ewsjf_ray.engines.autoscaling import autoscaling_config
 from ewsjf_ray.engines.deployment import Engine
-from ewsjf_ray.engines.layout import settle
+from ewsjf_ray.engines.layout import local_gpus, settle
 from ewsjf_ray.engines.supervisor import STOP_GRACE_S
 from ewsjf_ray.router.deployment import Router
 
 _ROUTER, _ENGINE = cast(Deployment, Router), cast(Deployment, Engine)
 # Engines come and go with their nodes; the backlog should not.
 _ON_THE_HEAD_NODE = {"node:__internal_head__": 0.001}
+STARTS_PER_REPLICA = 3
 
 
 def build(args: Mapping[str, Any]) -> Application:
-    settings = _settled(load_settings(args))
+    try:
+        settings = _settled(load_settings(args))
+    except ValueError as error:
+        # Serve shows this only after three tries, inside a traceback.
+        logging.getLogger("ray.serve").error("%s. `ewsjf check` finds this in seconds.", error)
+        raise
     router = _ROUTER.options(
         graceful_shutdown_timeout_s=settings.engine.drain_timeout,
         ray_actor_options={**(_ROUTER.ray_actor_options or {}), "resources": _ON_THE_HEAD_NODE},
@@ -47,10 +53,7 @@ def _gpus_of_each_node() -> list[float]:
     if ray.is_initialized():
         return [node["Resources"].get("GPU", 0) for node in ray.nodes() if node["Alive"]]
     # `serve run ewsjf_ray.app:build` builds first, and then starts Ray on this machine.
-    gpus = len(list(Path("/dev").glob("nvidia[0-9]*")))
-    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
-        gpus = min(gpus, len([gpu for gpu in visible.split(",") if gpu]))
-    return [gpus]
+    return [local_gpus()]
 
 
 def _launch_folder() -> Path:
@@ -67,8 +70,11 @@ def _engines(settings: Settings) -> Application:
     size: dict[str, Any] = {"num_replicas": engine.replicas}
     if engine.autoscaling:
         size = {"autoscaling_config": autoscaling_config(engine.autoscaling)}
+    most = engine.autoscaling.max_replicas if engine.autoscaling else int(engine.replicas)
     return _ENGINE.options(
         **size,
+        # Serve counts the failed starts of all replicas together.
+        max_constructor_retry_count=STARTS_PER_REPLICA * most,
         ray_actor_options={"num_cpus": engine.cpus, "num_gpus": engine.gpus},
         graceful_shutdown_timeout_s=engine.drain_timeout + 2 * STOP_GRACE_S,
     ).bind(engine, [key.env for key in settings.access.keys])

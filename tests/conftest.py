@@ -8,8 +8,18 @@ from jsonschema import Draft202012Validator
 from tests.harness import RayCluster
 from tests.harness.silent_call import silent_call_on
 
+SLOW_FIXTURES = {"ray_cluster", "pod", "wheel"}
+SLOW_FILES = {"test_applications.py", "test_cluster.py", "test_real_vllm.py"}
+QUICK_THROUGH_SERVE = {"test_requests.py"}
+"""So that even the quick tests send real calls through a real Serve instance."""
 
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    for item in items:
+        needs_ray = SLOW_FIXTURES & set(item.fixturenames) or item.path.name in SLOW_FILES
+        if needs_ray and item.path.name not in QUICK_THROUGH_SERVE:
+            item.add_marker(pytest.mark.slow)
     items.sort(key=lambda item: "silent_call" in item.fixturenames)
 
 

@@ -29,7 +29,7 @@ PAGE = (ROOT / "docs/settings.md").read_text()
         ({"slo": {"ttft": 0}}, "slo.ttft"),
         ({"slo": {"ttft": True}}, "slo.ttft: must be a duration"),
         ({"slo": {"ttft_per_1k_tokens": 0}}, "ttft_per_1k_tokens of 0"),
-        ({"slo": {"ttft": "5s"}, "limits": {"max_wait": "1s"}}, "slo.ttft .* limits.max_wait"),
+        ({"slo": {"ttft": "5s"}, "limits": {"max_wait": "1s"}}, "5 s, but limits.max_wait"),
         ({"access": {"keys": [{"tenant": "a"}]}}, "exactly one of env and sha256"),
     ],
 )

@@ -8,36 +8,30 @@ import typer
 from rich.console import Console
 
 from ewsjf_ray.cli.errors import FAILED, clear_errors, tell
+from ewsjf_ray.cli.groups import HINTS, SLO, USERS, with_groups
 from ewsjf_ray.cli.options import (
     DEFAULT_URL,
     ContextOption,
-    DurationOption,
     JsonOption,
     ModelOption,
-    PauseCapOption,
-    PauseScaleOption,
     PromptsOption,
     RateOption,
     RequestsOption,
     SeedOption,
-    SizeScaleOption,
-    SloTpotOption,
-    SloTtftOption,
-    SloTtftPer1kOption,
     UrlOption,
-    UsersOption,
     WorkloadArgument,
-    slo_from,
-    users_from,
 )
 from ewsjf_ray.cli.progress import progress_bar
+from ewsjf_ray.config import Slo
 from ewsjf_ray.loadgen.prompts import PromptForm
+from ewsjf_ray.workloads.hints import Hints, Users
 
 INTERRUPTED = 130
 LONG_REPLAY_S = 600
 
 
 @clear_errors()
+@with_groups
 def bench(
     workload: WorkloadArgument = "mixed",
     url: UrlOption = DEFAULT_URL,
@@ -56,14 +50,9 @@ def bench(
     timeout: Annotated[
         int, typer.Option(min=1, help="Seconds of silence after which a request has failed.")
     ] = 900,
-    slo_ttft: SloTtftOption = None,
-    slo_ttft_per_1k_tokens: SloTtftPer1kOption = None,
-    slo_tpot: SloTpotOption = None,
-    users: UsersOption = None,
-    duration: DurationOption = None,
-    pause_cap: PauseCapOption = None,
-    pause_scale: PauseScaleOption = None,
-    size_scale: SizeScaleOption = None,
+    slo: Slo = SLO,
+    users: Users | None = USERS,
+    hints: Hints = HINTS,
     as_json: JsonOption = False,
 ) -> None:
     """Replay a workload against any OpenAI-compatible server.
@@ -80,14 +69,12 @@ def bench(
     from ewsjf_ray.workloads.source import load_workload
     from ewsjf_ray.workloads.transforms import clip
 
-    slo = slo_from(slo_ttft, slo_ttft_per_1k_tokens, slo_tpot)
-    sessions = users_from(users, duration, pause_cap, pause_scale, size_scale)
-    trace, notes = load_workload(workload, requests, rate, seed, users=sessions)
+    trace, notes = load_workload(workload, requests, rate, seed, None, users, hints)
     server = replace(asyncio.run(discover(url, model, max_model_len)), silence_timeout_s=timeout)
     context = server.context and server.context - prompts.added_tokens
     if context and trace.measured_s and clip(trace, context).notes:
         # A session is not clipped to the context: it ends there.
-        trace, notes = load_workload(workload, requests, rate, seed, context, sessions)
+        trace, notes = load_workload(workload, requests, rate, seed, context, users)
     if context:
         clipped = clip(trace, context)
         trace, notes = clipped.trace, notes + clipped.notes

@@ -53,7 +53,9 @@ class Client:
         except (requests.RequestException, ValueError) as error:
             fail(f"cannot call {self._url}: {error}", BAD_INPUT)
         if not reply.ok:
-            hint = f" The key is read from {key_names[0]}." * (reply.status_code in (401, 403))
+            hint = f" The key is read from {key_names[0]}." * (reply.status_code == 401)
+            if reply.status_code == 403:
+                hint = " Set it where the application runs, and start that again."
             fail(self._cause(reply) + hint, BAD_INPUT if reply.status_code == 400 else FAILED)
         if "json" not in reply.headers.get("content-type", ""):
             fail(f"{self._url} is not an ewsjf application: {path} did not give JSON")

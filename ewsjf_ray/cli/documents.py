@@ -1,4 +1,4 @@
-"""Reads the small YAML or JSON files that commands take: policies and experiments."""
+"""Reads the small YAML or JSON files that commands take: configs, policies and experiments."""
 
 import json
 import sys
@@ -15,7 +15,7 @@ MAX_BYTES = 64 * 1024
 
 
 class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, which would silently lose a value, and aliases, which can loop."""
+    """Refuses a repeated key, which would silently lose a value."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         keys = [key.value for key, _ in node.value]
@@ -23,13 +23,17 @@ class _Loader(yaml.SafeLoader):
             raise ValueError(f"the key {repeated[0]!r} appears twice")
         return super().construct_mapping(node, deep)
 
+
+class _LoaderWithoutAliases(_Loader):
+    """They can loop."""
+
     def compose_node(self, parent: Any, index: Any) -> Any:
         if self.check_event(yaml.AliasEvent):
             raise ValueError("YAML aliases are not supported here")
         return super().compose_node(parent, index)
 
 
-def read_mapping(path: Path) -> dict[Any, Any]:
+def read_mapping(path: Path, *, aliases: bool = False) -> dict[Any, Any]:
     """`-` is the standard input."""
     with sys.stdin.buffer if str(path) == "-" else path.expanduser().open("rb") as file:
         content = file.read(MAX_BYTES + 1)
@@ -38,7 +42,8 @@ def read_mapping(path: Path) -> dict[Any, Any]:
             raise ValueError(f"it is over {MAX_BYTES // 1024} KiB")
         text = content.decode(json.detect_encoding(content), "replace")
         # JSON is YAML but for tabs, which it allows only between tokens.
-        fields = yaml.load(text.expandtabs() if text.lstrip().startswith("{") else text, _Loader)
+        text = text.expandtabs() if text.lstrip().startswith("{") else text
+        fields = yaml.load(text, _Loader if aliases else _LoaderWithoutAliases)
     except (ValueError, yaml.YAMLError, RecursionError) as error:
         raise ValueError(f"cannot read {path}: {' '.join(str(error).split())}") from None
     if not isinstance(fields, dict):

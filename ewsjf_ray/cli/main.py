@@ -1,8 +1,22 @@
 """Entry point. Each command lives in the module of its name."""
 
+from importlib.metadata import version
+from typing import Annotated
+
 import typer
 
-from ewsjf_ray.cli import bench, calibrate, init, partition, plan, policy, simulate, status, tune
+from ewsjf_ray.cli import (
+    bench,
+    calibrate,
+    check,
+    init,
+    partition,
+    plan,
+    policy,
+    simulate,
+    status,
+    tune,
+)
 
 app = typer.Typer(
     help="Benchmark, simulate, tune, plan and inspect EWSJF scheduling.",
@@ -12,6 +26,7 @@ app = typer.Typer(
 )
 for command in (
     init.init,
+    check.check,
     status.status,
     bench.bench,
     simulate.simulate,
@@ -22,6 +37,24 @@ for command in (
 ):
     app.command()(command)
 app.add_typer(policy.app, name="policy")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"ewsjf {version('ewsjf-ray')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -8,7 +8,7 @@ from ewsjf_ray.simulation.profiles import PROFILES, load_profile
 from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.tuning.replay import Replay
 from ewsjf_ray.vllm_api.flags import scheduling_flags, with_defaults
-from ewsjf_ray.workloads.sessions import Users
+from ewsjf_ray.workloads.hints import Hints, Users
 from ewsjf_ray.workloads.source import is_sessions, load_workload
 
 
@@ -18,6 +18,7 @@ def load_replay(
     rate: float | None,
     seed: int,
     users: Users | None,
+    hints: Hints,
     profile_name: str | None,
     engines: int,
     slo: Slo,
@@ -25,7 +26,7 @@ def load_replay(
     """On the shipped flags, with notes for the user."""
     profile = load_profile(profile_name or (SESSION_PROFILE if is_sessions(source) else PROFILE))
     context = min(profile.max_model_len, profile.kv_tokens)
-    trace, notes = load_workload(source, requests, rate, seed, context, users)
+    trace, notes = load_workload(source, requests, rate, seed, context, users, hints)
     return Replay(trace, Setup(profile, engines, flags_for(profile)), slo), notes
 
 

@@ -10,9 +10,11 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from ewsjf_ray.cli.errors import clear_errors, tell
+from ewsjf_ray.cli.groups import HINTS, with_groups
 from ewsjf_ray.cli.options import JsonOption, RequestsOption, WorkloadArgument
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.policy import Partitioning
+from ewsjf_ray.workloads.hints import Hints
 
 if TYPE_CHECKING:
     from ewsjf_ray.learning.adjust import Lengths
@@ -22,6 +24,7 @@ BAR_WIDTH = 24
 
 
 @clear_errors()
+@with_groups
 def partition(
     trace: WorkloadArgument,
     requests: RequestsOption = None,
@@ -32,6 +35,7 @@ def partition(
     plot: Annotated[
         Path | None, typer.Option(help="Draw the queues over the lengths: a .png, .svg or .pdf.")
     ] = None,
+    hints: Hints = HINTS,
     as_json: JsonOption = False,
 ) -> None:
     """Print and plot the queues that Refine-and-Prune finds in a trace's prompt lengths."""
@@ -42,7 +46,7 @@ def partition(
     from ewsjf_ray.workloads.source import load_workload
 
     rules = Partitioning(max_queues=max_queues, split_ratio=split_ratio)
-    workload = load_workload(trace, requests)
+    workload = load_workload(trace, requests, hints=hints)
     tell(workload.notes)
     lengths = np.array([request.prompt_tokens for request in workload.trace.requests], np.int64)
     spans = refine_and_prune(lengths, rules)

@@ -11,7 +11,10 @@ from rich.console import Console
 
 from ewsjf_ray.cli import options
 from ewsjf_ray.cli.errors import FAILED, clear_errors, plain, stderr, tell
+from ewsjf_ray.cli.groups import HINTS, SLO, USERS, with_groups
 from ewsjf_ray.cli.init import STARTER
+from ewsjf_ray.config import Slo
+from ewsjf_ray.workloads.hints import Hints, Users
 
 if TYPE_CHECKING:
     from ewsjf_ray.tuning.plan import Plan
@@ -25,11 +28,9 @@ CAVEAT = (
 
 
 @clear_errors()
+@with_groups
 def plan(
     trace: options.WorkloadArgument,
-    slo_ttft: options.SloTtftOption = None,
-    slo_ttft_per_1k_tokens: options.SloTtftPer1kOption = None,
-    slo_tpot: options.SloTpotOption = None,
     profile: options.ProfileOption = None,
     target: Annotated[float, typer.Option(help="The part of requests that must meet it.")] = 0.99,
     max_engines: Annotated[int, typer.Option(min=1, max=1024)] = 64,
@@ -43,26 +44,22 @@ def plan(
     requests: options.RequestsOption = None,
     rate: options.RateOption = None,
     seed: options.SeedOption = 0,
-    users: options.UsersOption = None,
-    duration: options.DurationOption = None,
-    pause_cap: options.PauseCapOption = None,
-    pause_scale: options.PauseScaleOption = None,
-    size_scale: options.SizeScaleOption = None,
+    slo: Slo = SLO,
+    users: Users | None = USERS,
+    hints: Hints = HINTS,
     as_json: options.JsonOption = False,
 ) -> None:
     """Find the fewest engines that meet an SLO on a trace, and write a Serve config for them."""
     from ewsjf_ray.cli import cluster, plan_files
     from ewsjf_ray.cli.offline import load_replay
 
-    slo = options.slo_from(slo_ttft, slo_ttft_per_1k_tokens, slo_tpot)
     if not slo.is_set:
         raise ValueError("give an SLO: --slo-ttft, --slo-ttft-per-1k-tokens or --slo-tpot")
     if not 0 < target <= 1:
         raise ValueError(f"--target is a part of the requests, such as 0.99, and not {target:g}")
     folder = plan_files.prepare(output.expanduser())
     cluster.before_importing_ray()
-    sessions = options.users_from(users, duration, pause_cap, pause_scale, size_scale)
-    replay, notes = load_replay(trace, requests, rate, seed, sessions, profile, 1, slo)
+    replay, notes = load_replay(trace, requests, rate, seed, users, hints, profile, 1, slo)
     tell(notes)
 
     from ewsjf_ray.policies.state_dir import Folder

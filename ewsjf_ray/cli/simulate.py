@@ -9,27 +9,20 @@ from rich.console import Console
 
 from ewsjf_ray.cli.documents import read_policy
 from ewsjf_ray.cli.errors import clear_errors, plain, tell
+from ewsjf_ray.cli.groups import HINTS, SLO, USERS, with_groups
 from ewsjf_ray.cli.options import (
-    DurationOption,
     JsonOption,
-    PauseCapOption,
-    PauseScaleOption,
     ProfileOption,
     RateOption,
     RequestsOption,
     SeedOption,
-    SizeScaleOption,
-    SloTpotOption,
-    SloTtftOption,
-    SloTtftPer1kOption,
-    UsersOption,
     WorkloadArgument,
-    slo_from,
-    users_from,
 )
 from ewsjf_ray.cli.progress import progress_bar
+from ewsjf_ray.config import Slo
 from ewsjf_ray.scheduling.backlog.ordering import OrderingName
 from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.workloads.hints import Hints, Users
 
 if TYPE_CHECKING:
     from ewsjf_ray.simulation.setup import Setup
@@ -43,14 +36,28 @@ CAVEAT = (
 )
 
 
+def _load(text: str) -> float:
+    """Nobody means 95 times the capacity."""
+    number = float(text.removesuffix("%"))
+    load = number / 100 if text.endswith("%") or number > 10 else number
+    if not 0.01 <= load <= 100:
+        raise typer.BadParameter("it must be a load such as 0.95 or 95%")
+    return load
+
+
 @clear_errors()
+@with_groups
 def simulate(
     workload: WorkloadArgument = "mixed",
     requests: RequestsOption = None,
     rate: RateOption = None,
     load: Annotated[
         float | None,
-        typer.Option(min=0.01, max=100, help="Instead of --rate: 1 is all that stock vLLM can do."),
+        typer.Option(
+            parser=_load,
+            metavar="LOAD",
+            help="Instead of --rate: 1 or 100% is all that stock vLLM can do.",
+        ),
     ] = None,
     seed: SeedOption = 0,
     profile: ProfileOption = None,
@@ -72,14 +79,9 @@ def simulate(
     plot: Annotated[
         Path | None, typer.Option(help="A .png, .svg or .pdf. With --compare: compare.png.")
     ] = None,
-    slo_ttft: SloTtftOption = None,
-    slo_ttft_per_1k_tokens: SloTtftPer1kOption = None,
-    slo_tpot: SloTpotOption = None,
-    users: UsersOption = None,
-    duration: DurationOption = None,
-    pause_cap: PauseCapOption = None,
-    pause_scale: PauseScaleOption = None,
-    size_scale: SizeScaleOption = None,
+    slo: Slo = SLO,
+    users: Users | None = USERS,
+    hints: Hints = HINTS,
     as_json: JsonOption = False,
 ) -> None:
     """Run a workload through the production scheduler, against a step model of vLLM."""
@@ -97,9 +99,7 @@ def simulate(
         raise ValueError("give --rate or --load, not both")
     if (closed_loop := is_sessions(workload)) and load:
         raise ValueError("--users sets the load of sessions, and --load that of other workloads")
-    slo = slo_from(slo_ttft, slo_ttft_per_1k_tokens, slo_tpot)
-    sessions = users_from(users, duration, pause_cap, pause_scale, size_scale)
-    replay, notes = load_replay(workload, requests, rate, seed, sessions, profile, engines, slo)
+    replay, notes = load_replay(workload, requests, rate, seed, users, hints, profile, engines, slo)
     model = replay.setup.profile
     flags = flags_for(model, max_num_batched_tokens)
     if long_prefill_token_threshold is not None:
@@ -107,7 +107,9 @@ def simulate(
     ours = Setup(model, engines, flags, scheduler, read_policy(policy) if policy else Policy())
     if load:
         rate = load * saturation_rate(replay.trace, ours)
-        replay, notes = load_replay(workload, requests, rate, seed, sessions, profile, engines, slo)
+        replay, notes = load_replay(
+            workload, requests, rate, seed, users, hints, profile, engines, slo
+        )
         notes.append(f"{load:.0%} load is {rate:.3g} requests a second.")
     trace = replay.trace
     tell(notes)
@@ -127,18 +129,9 @@ def simulate(
             }
             for name, summary in summaries.items()
         ]
-        head = {"format_version": FORMAT_VERSION, "simulated": True, "profile": model.name}
-        print(
-            json.dumps(
-                {
-                    **head,
-                    "slo_attainment": met[scheduler.upper()],
-                    "results": results,
-                    "notes": notes,
-                },
-                indent=2,
-            )
-        )
+        report = {"format_version": FORMAT_VERSION, "simulated": True, "profile": model.name}
+        report |= {"slo_attainment": met[scheduler.upper()], "results": results, "notes": notes}
+        print(json.dumps(report, indent=2))
     else:
         described = {name: rivals.describe_flags(setup) for name, setup in setups.items()}
         columns = comparison.SESSIONS if closed_loop else comparison.OPEN_LOOP

@@ -130,6 +130,8 @@ def _sections(state: dict[str, Any]) -> Iterator[RenderableType]:
     if state["queues"]:
         yield _queues(state["queues"], recent["lengths"])
     yield _engines(state["engines"]) if state["engines"] else plain("No engine is ready.", "red")
+    for engine in state.get("engines_down", ()):
+        yield plain(f"{engine['id']} at {engine['url']} is down: {engine['cause']}", "red")
     if cache := state.get("cache"):
         yield plain(_cache(cache))
     yield _table(

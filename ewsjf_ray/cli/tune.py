@@ -11,10 +11,12 @@ import typer
 from ewsjf_ray.cli import cluster, options
 from ewsjf_ray.cli.documents import read_mapping, read_policy
 from ewsjf_ray.cli.errors import clear_errors, fail, tell
-from ewsjf_ray.config import Settings, TuningMode, TuningSettings
+from ewsjf_ray.cli.groups import HINTS, SLO, USERS, with_groups
+from ewsjf_ray.config import Settings, Slo, TuningMode, TuningSettings
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.edits import dotted, with_values
 from ewsjf_ray.tuning.priority import yield_the_cpu
+from ewsjf_ray.workloads.hints import Hints, Users
 
 if TYPE_CHECKING:
     from ewsjf_ray.tuning.replay import Replay
@@ -24,12 +26,17 @@ DEFAULTS = Settings()
 
 
 @clear_errors()
+@with_groups
 def tune(
     trace: Annotated[
         str | None,
         typer.Argument(help="Tune on a workload or a trace file, with no server."),
     ] = None,
     app: Annotated[str, typer.Option(help="The Serve application to tune.")] = "ewsjf",
+    address: Annotated[
+        str | None,
+        typer.Option(help="Its Ray cluster. Default: RAY_ADDRESS, or the one that runs here."),
+    ] = None,
     trials: Annotated[int | None, typer.Option(min=1, help="Default: tuning.trials.")] = None,
     mode: Annotated[TuningMode | None, typer.Option(help="Default: tuning.mode.")] = None,
     experiment: Annotated[
@@ -48,23 +55,16 @@ def tune(
     state_dir: Annotated[
         str | None, typer.Option(help=f"With a trace. Default: {DEFAULTS.state_dir}.")
     ] = None,
-    slo_ttft: options.SloTtftOption = None,
-    slo_ttft_per_1k_tokens: options.SloTtftPer1kOption = None,
-    slo_tpot: options.SloTpotOption = None,
-    users: options.UsersOption = None,
-    duration: options.DurationOption = None,
-    pause_cap: options.PauseCapOption = None,
-    pause_scale: options.PauseScaleOption = None,
-    size_scale: options.SizeScaleOption = None,
+    slo: Slo = SLO,
+    users: Users | None = USERS,
+    hints: Hints = HINTS,
     as_json: options.JsonOption = False,
 ) -> None:
     """Search for a better policy with Ray Tune and HyperOpt, and swap it in if it holds up."""
     overrides: list[tuple[str, Any]] = list(dotted(read_mapping(experiment))) if experiment else []
     overrides += [(name, value) for name, value in (("trials", trials), ("mode", mode)) if value]
     tuning = with_values(TuningSettings(), overrides)
-    slo = options.slo_from(slo_ttft, slo_ttft_per_1k_tokens, slo_tpot)
-    sessions = options.users_from(users, duration, pause_cap, pause_scale, size_scale)
-    if trace is None and any((requests, rate, profile, engines, policy, state_dir, sessions)):
+    if trace is None and any((requests, rate, profile, engines, policy, state_dir, users)):
         raise ValueError(
             "--requests, --rate, --profile, --engines, --policy, --state-dir and --users go with "
             "a trace: a running application has its own"
@@ -81,11 +81,11 @@ def tune(
     try:
         with redirect_stdout(sys.stderr if as_json else sys.stdout):
             if trace is None:
-                cluster.connect()
+                cluster.connect(address)
                 done = tune_application(app, overrides, slo, seed)
             else:
                 start = read_policy(policy) if policy else Policy()
-                workload = (trace, requests, rate, seed or 0, sessions)
+                workload = (trace, requests, rate, seed or 0, users, hints)
                 replay, notes = load_replay(*workload, profile, engines or 4, slo)
                 tell(notes)
                 replay = _recorded(replay, start, None if requests else tuning.replay_requests)

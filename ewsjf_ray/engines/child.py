@@ -64,13 +64,15 @@ class Child:
         if self._process.stdin:
             self._process.stdin.close()
 
+    def errors(self) -> list[str]:
+        return list(dict.fromkeys(m[0] for line in list(self._lines) if (m := _ERROR.search(line))))
+
     def last_words(self) -> str:
         """vLLM prints the cause far above the end, so errors are picked out and come first."""
         lines = list(self._lines)
-        errors = dict.fromkeys(match[0] for line in lines if (match := _ERROR.search(line)))
         code = self._process.poll()
         end = "It is still running." if code is None else f"Its exit status was {code}."
-        return "\n".join([*list(errors)[:5], f"{end} Its last output:", *lines[-LINES_SHOWN:]])
+        return "\n".join([*self.errors()[:5], f"{end} Its last output:", *lines[-LINES_SHOWN:]])
 
     def _relay_output(self) -> None:
         assert self._process.stdout

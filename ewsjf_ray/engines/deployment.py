@@ -15,7 +15,6 @@ from ewsjf_ray.protocol.heartbeat import Replica
     health_check_period_s=1,
     health_check_timeout_s=20,
     graceful_shutdown_wait_loop_s=0.1,
-    max_constructor_retry_count=3,
     logging_config={"enable_access_log": False},
 )
 class Engine:

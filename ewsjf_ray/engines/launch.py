@@ -4,8 +4,11 @@ import os
 import shutil
 import sys
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
+
+import psutil
 
 from ewsjf_ray.config import EngineSettings
 from ewsjf_ray.engines.plugin import ewsjf_vllm_guard as guard
@@ -31,10 +34,10 @@ def server_command(settings: EngineSettings, host: str, port: int) -> list[str]:
     words = [word.replace("{model}", settings.model) for word in words]
     flags = {"disable-access-log-for-endpoints": _PROBED_PATHS} | flags
     # The middleware that is named last runs first.
-    return [_find(program), *words, *command_line(flags), *address, "--middleware", _GUARD]
+    return [find_program(program), *words, *command_line(flags), *address, "--middleware", _GUARD]
 
 
-def _find(program: str) -> str:
+def find_program(program: str) -> str:
     """Also looks beside this Python, as its environment need not be activated."""
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     if found := shutil.which(os.path.expanduser(program), path=path):
@@ -53,9 +56,25 @@ def server_environment(
         for name, value in os.environ.items()
         if not name.startswith("EWSJF_") and name not in client_key_names
     }
+    if settings.backend == "vllm":
+        if not _user_set("OMP_NUM_THREADS"):
+            inherited.pop("OMP_NUM_THREADS", None)
+        # As if its environment were activated: vLLM runs `ninja` and others from there.
+        beside = Path(find_program((settings.command or ["vllm"])[0])).parent
+        inherited["PATH"] = os.pathsep.join([str(beside), inherited.get("PATH", os.defpath)])
     env = {"PYTHONUNBUFFERED": "1", **inherited, **settings.env, guard.KEY_ENV: key}
     plugin = Path(guard.__file__).parent
     importable = plugin if settings.backend == "vllm" else plugin.parents[2]
     # Last, so that nothing of the server's own environment is shadowed.
     env["PYTHONPATH"] = os.pathsep.join(filter(None, [env.get("PYTHONPATH"), str(importable)]))
     return {name: value for name, value in env.items() if name not in _WITHHELD}
+
+
+def _user_set(name: str) -> bool:
+    """Ray gives its workers some variables that the user never set."""
+    if os.environ.get(name, "1") != "1":
+        return True
+    with suppress(psutil.Error):
+        raylets = [parent for parent in psutil.Process().parents() if parent.name() == "raylet"]
+        return not raylets or name in raylets[0].environ()
+    return False

@@ -1,6 +1,7 @@
 """Settles the `auto` settings of the engines against the cluster's GPUs."""
 
 import logging
+import os
 from collections.abc import Sequence
 from math import floor
 from pathlib import Path
@@ -9,15 +10,26 @@ from ewsjf_ray.config import EngineSettings
 from ewsjf_ray.simulation.profiles import PROFILES, load_profile
 from ewsjf_ray.vllm_api.flags import count, gpus_needed, normalize, scheduling_flags, with_defaults
 
+VLLM_MEMORY_SHARE = 0.9
+
 logger = logging.getLogger("ray.serve")
 
 
-def settle(settings: EngineSettings, node_gpus: Sequence[float]) -> EngineSettings:
+def local_gpus() -> int:
+    gpus = len(list(Path("/dev").glob("nvidia[0-9]*")))
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        gpus = min(gpus, len([gpu for gpu in visible.split(",") if gpu]))
+    return gpus
+
+
+def settle(
+    settings: EngineSettings, node_gpus: Sequence[float], *, quiet: bool = False
+) -> EngineSettings:
     """The same settings with nothing left on `auto`. `node_gpus` has an entry for each node."""
     backend = settings.backend
     if backend == "auto":
         backend = "vllm" if any(node_gpus) else "simulated"
-    if backend == "simulated":
+    if backend == "simulated" and not quiet:
         logger.warning(
             "The engines are SIMULATED%s: no model runs, and only the name `simulated` is served.",
             ", as the cluster has no GPU" if settings.backend == "auto" else "",
@@ -37,6 +49,14 @@ def settle(settings: EngineSettings, node_gpus: Sequence[float]) -> EngineSettin
         gpus = gpus_needed(flags) if backend == "vllm" else 0
     if gpus > 1 and gpus != int(gpus):
         raise ValueError("engine.gpus: must be a whole number if it is above 1")
+    if backend == "vllm" and 0 < gpus < 1 and "kv-cache-memory-bytes" not in flags:
+        # Ray only counts a part of a GPU. Each vLLM would take all of its memory.
+        flags = {"gpu-memory-utilization": round(VLLM_MEMORY_SHARE * gpus, 4)} | flags
+    if backend == "vllm" and flags.get("distributed-executor-backend") == "ray":
+        raise ValueError(
+            "engine.vllm_args.distributed-executor-backend: `ray` would ask for the GPUs that the "
+            "replica already holds. Leave it out, or run such a server as an external engine"
+        )
     replicas = settings.replicas
     if settings.autoscaling and replicas != "auto":
         raise ValueError("engine.replicas: leave it on auto, as engine.autoscaling is set")

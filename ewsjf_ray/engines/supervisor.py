@@ -16,7 +16,7 @@ from ewsjf_ray.engines.launch import server_command, server_environment
 from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import KEY_HEADER, REFUSAL, key_matches
 from ewsjf_ray.engines.ports import claim_port, http_url
 from ewsjf_ray.protocol.heartbeat import HEARTBEAT_PATH, Heartbeat, Replica, Routers
-from ewsjf_ray.vllm_api.flags import gpus_needed, normalize
+from ewsjf_ray.vllm_api.flags import gpus_needed, normalize, without_refused_defaults
 from ewsjf_ray.vllm_api.probe import NO_ANSWER, Probe, open_session
 
 FIRST_METRICS_PORT = 8100
@@ -49,11 +49,7 @@ class Supervisor:
             port = claim_port(host, FIRST_SERVER_PORT, self._ports)
             self._probe = Probe(self._session, http_url(host, port), {KEY_HEADER: self._key})
             self._check_shared_memory()
-            self._child = Child(
-                server_command(self._settings, host, port),
-                server_environment(self._settings, self._key, self._client_key_names),
-            )
-            await self._until_ready(self._child)
+            self._child = await self._start_server(host, port)
             await self._check_guard()
             engine = await self._probe.describe(name, self._settings)
 
@@ -90,6 +86,24 @@ class Supervisor:
         await self._control.cleanup()
         await self._session.close()
         self._ports.close()
+
+    async def _start_server(self, host: str, port: int) -> Child:
+        """An encoder cannot chunk a prompt, so vLLM refuses our step flags, and they yield."""
+        while True:
+            child = self._child = Child(
+                server_command(self._settings, host, port),
+                server_environment(self._settings, self._key, self._client_key_names),
+            )
+            try:
+                await self._until_ready(child)
+            except RuntimeError:
+                flags = without_refused_defaults(self._settings.vllm_args, child.errors())
+                if child.running or flags == self._settings.vllm_args:
+                    raise
+                logger.warning("vLLM refuses our step flags for this model. They are left out.")
+                self._settings = self._settings.model_copy(update={"vllm_args": flags})
+            else:
+                return child
 
     async def _until_ready(self, child: Child) -> None:
         deadline = time.monotonic() + self._settings.startup_timeout

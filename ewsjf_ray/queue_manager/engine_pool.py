@@ -3,12 +3,15 @@
 import asyncio
 import logging
 import os
+import re
 import uuid
 from collections import Counter
 from collections.abc import Coroutine, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
+
+import aiohttp
 
 from ewsjf_ray.config import EXTERNAL_KEY_ENV, EngineSettings
 from ewsjf_ray.protocol.engine import EngineInfo, Listener
@@ -30,6 +33,8 @@ class EnginePool:
     def __init__(
         self, settings: EngineSettings, engines: "DeploymentHandle | None", listener: Listener
     ) -> None:
+        self.down: dict[str, dict[str, str]] = {}
+        """The external engines that are out of rotation, each with its address and the cause."""
         self._settings = settings
         self._handle = engines
         self._listener = listener
@@ -43,8 +48,8 @@ class EnginePool:
         self._session = open_session()
         if self._handle is not None:
             self._spawn(self._discover(self._handle))
-        for number, url in enumerate(dict.fromkeys(map(_base_url, self._settings.urls))):
-            self._spawn(self._keep_external(f"external{number}", url))
+        for name, probe in external_probes(self._settings, self._session).items():
+            self._spawn(self._keep_external(name, probe))
 
     async def stop(self) -> None:
         """Call it once the Router's own requests have ended: it lets draining engines go."""
@@ -111,11 +116,10 @@ class EnginePool:
 
     # External engines
 
-    async def _keep_external(self, name: str, url: str) -> None:
-        key = os.environ.get(EXTERNAL_KEY_ENV, "").strip()
-        probe = Probe(self._session, url, {"Authorization": f"Bearer {key}"} if key else {})
+    async def _keep_external(self, name: str, probe: Probe) -> None:
         while True:
             engine = await self._until_usable(name, probe)
+            self.down.pop(name, None)
             with self._in_rotation(engine, probe) as checker:
                 _log_departure(checker.engine.id, await checker.until_fault())
             await asyncio.sleep(POLL_S)
@@ -133,6 +137,9 @@ class EnginePool:
                 cause = str(Fault.FAILING)
             except (*NO_ANSWER, ValueError) as error:
                 cause = str(error) or "no answer"
+            # A URL may hold a password, and an error may quote the URL.
+            url, cause = (re.sub(r"//[^/@\s]*@", "//", text) for text in (probe.url, cause))
+            self.down[name] = {"id": name, "url": url, "cause": cause}
             if cause != said:
                 logger.warning("Engine %s is not usable yet: %s", name, said := cause)
             await asyncio.sleep(POLL_S)
@@ -170,9 +177,12 @@ class EnginePool:
             logger.error("A task that keeps an engine failed.", exc_info=task.exception())
 
 
-def _base_url(url: str) -> str:
-    """People also give the URL that they give to the OpenAI client."""
-    return url.rstrip("/").removesuffix("/v1")
+def external_probes(settings: EngineSettings, session: aiohttp.ClientSession) -> dict[str, Probe]:
+    key = os.environ.get(EXTERNAL_KEY_ENV, "").strip()
+    headers = {"Authorization": f"Bearer {key}"} if key else {}
+    # People also give the URL that they give to the OpenAI client.
+    urls = dict.fromkeys(url.rstrip("/").removesuffix("/v1") for url in settings.urls)
+    return {f"external{number}": Probe(session, url, headers) for number, url in enumerate(urls)}
 
 
 def _log_departure(engine_id: str, cause: str | None) -> None:

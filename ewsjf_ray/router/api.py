@@ -3,6 +3,7 @@
 import json
 import random
 from collections.abc import Awaitable, Callable
+from urllib.parse import quote
 
 from starlette.requests import Request
 from starlette.routing import Match
@@ -27,6 +28,7 @@ class Api:
     def __init__(self, service: Service) -> None:
         self._service = service
         self._handlers: dict[tuple[str, str], Callable[[Client], Awaitable[None]]] = {
+            ("GET", "/"): self._index,
             ("GET", "/health"): self._health,
             ("GET", "/v1/models"): self._models,
             ("GET", "/ewsjf/status"): self._status,
@@ -46,7 +48,7 @@ class Api:
         for_browser = client.method == "GET" and client.path in _FOR_BROWSERS
         try:
             async with self._service.attending(client):
-                if client.path != "/health":
+                if client.path not in ("/", "/health"):
                     self._service.access.authenticate(client, basic=for_browser)
                 if handler := self._handlers.get((client.method, client.path)):
                     await handler(client)
@@ -64,6 +66,13 @@ class Api:
         await receive()
         await self._service.stop()
         await send({"type": "lifespan.shutdown.complete"})
+
+    async def _index(self, client: Client) -> None:
+        """It tells nothing of this application, so it needs no key."""
+        page = f"{client.root}/ewsjf/ui"
+        if "text/html" in client.header(b"accept"):
+            return await client.reply(307, [(b"location", quote(page).encode())], b"")
+        await _reply(client, {"name": "ewsjf-ray", "api": f"{client.root}/v1", "page": page})
 
     async def _health(self, client: Client) -> None:
         if not self._service.engine_client.ready:

@@ -16,7 +16,8 @@ WRITE_BYTES = 256 * 1024
 class Client:
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self.method: str = scope["method"]
-        self.path: str = scope["path"].removeprefix(scope.get("root_path", "").rstrip("/"))
+        self.root: str = scope.get("root_path", "").rstrip("/")
+        self.path: str = scope["path"].removeprefix(self.root) or "/"
         self.headers: dict[bytes, bytes] = dict(scope["headers"])
         self.started = False
         self.stalled_for: float | None = None

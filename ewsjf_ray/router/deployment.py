@@ -1,5 +1,6 @@
 """The Router as a Serve deployment."""
 
+import asyncio
 import logging
 from typing import Any
 
@@ -13,6 +14,7 @@ from ewsjf_ray.queue_manager.tuner_calls import TunerCalls
 from ewsjf_ray.router import collector
 from ewsjf_ray.router.api import Api
 from ewsjf_ray.router.front_door import check_front_door
+from ewsjf_ray.router.ready import announce
 from ewsjf_ray.router.service import Service
 
 logger = logging.getLogger("ray.serve")
@@ -39,6 +41,7 @@ class Router(TunerCalls):
         self.controller = self._service.controller
         self._serving = False
         await self._service.start()
+        self._announcing = asyncio.create_task(announce(self._service, context.app_name))
         collector.exempt_what_is_loaded()
 
     def __serve_build_asgi_app__(self) -> Api:

@@ -145,6 +145,7 @@ class Service:
         totals = ("retries", "guard_promotions", "prompt_tokens", "cached_prompt_tokens")
         return {
             **asdict(self.scheduler.snapshot(now)),
+            "engines_down": list(self.pool.down.values()),
             "waiting_bytes": self.room.bytes,
             "ordering": self.settings.scheduler.policy,
             "backend": self.settings.engine.backend,

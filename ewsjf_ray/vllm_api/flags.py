@@ -1,7 +1,7 @@
 """`engine.vllm_args`: the command line they make, and what they say of an engine."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from math import prod
 from pathlib import Path
@@ -73,6 +73,16 @@ def with_defaults(flags: Mapping[str, Any]) -> dict[str, Any]:
     """vLLM refuses a step below the context length where prefill is not chunked."""
     chunked = flags.get("enable-chunked-prefill") is not False and flags.get("runner") != "pooling"
     return {**DEFAULTS, **flags} if chunked else dict(flags)
+
+
+def without_refused_defaults(flags: Mapping[str, Any], errors: Iterable[str]) -> dict[str, Any]:
+    """Leaves out the flags that still have our values, if vLLM's errors name one of them."""
+    text = " ".join(errors).replace("_", "-")
+    is_refused = any(name in text for name in DEFAULTS)
+    ours = {name for name, value in DEFAULTS.items() if is_refused and flags.get(name) == value}
+    # The step budget that earlier configs were written with.
+    ours |= {name for name in DEFAULTS if is_refused and flags.get(name) == 2048}
+    return {name: value for name, value in flags.items() if name not in ours}
 
 
 def command_line(flags: Mapping[str, Any]) -> list[str]:

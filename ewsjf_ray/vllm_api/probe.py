@@ -1,5 +1,6 @@
 """The questions that we put to an engine's server."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,8 @@ from ewsjf_ray.protocol.engine import EngineInfo
 from ewsjf_ray.simulation.profiles import load_profile
 from ewsjf_ray.vllm_api.flags import normalize, scheduling_flags, template_args
 from ewsjf_ray.vllm_api.readings import Reading, parse_reading
+
+logger = logging.getLogger("ray.serve")
 
 NO_ANSWER = (aiohttp.ClientError, OSError)
 """Includes timeouts."""
@@ -90,7 +93,15 @@ class Probe:
         capacity = scheduling_flags(flags).capacity(load_profile(settings.profile))
         reading = await self.reading()
         told: dict[str, Any] = {} if settings.backend == "external" else await self._limits()
-        told |= {"kv_tokens": reading.kv_tokens, "prefix_caching": reading.prefix_caching}
+        told |= {"prefix_caching": reading.prefix_caching}
+        told["kv_tokens"] = reading.kv_tokens or told.get("kv_tokens")
+        if not told["kv_tokens"]:
+            logger.warning(
+                "Engine %s does not tell its KV size, as with disable-log-stats. It is taken to be "
+                "%d tokens, from engine.profile.",
+                *(name, capacity.kv_tokens),
+            )
+            del told["kv_tokens"]
         length = models[0].get("max_model_len")
         return EngineInfo(
             id=name,

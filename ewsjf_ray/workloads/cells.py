@@ -19,7 +19,6 @@ from numpy.typing import NDArray
 from ewsjf_ray.workloads.tables import TraceError, quoted
 
 MAX_TOKENS = 10**9
-SECONDS_A_DAY = 86_400
 
 Column = NDArray[np.float64]
 """NaN where a cell cannot be read."""
@@ -35,40 +34,20 @@ _NUMBERS = {
 _DATE_WITH_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b,?(.*)")
 _CLOCK = re.compile(r"\d:\d\d")
 _MINUTES_AND_SECONDS = re.compile(r"\d\d?:\d\d(?:[.,]\d+)?")
-_EPOCH_UNITS = ((1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3), (1e9, 1.0))
-_SPREADSHEET_DAYS = (36_526, 73_051)
-"""The years 2000 to 2100."""
 
 
 def read_counts(cells: Sequence[str], lines: Sequence[int], separator: str) -> Column:
+    if all(cell.isascii() and cell.isdecimal() and len(cell) < 10 for cell in cells):
+        return np.array(cells, np.float64)
     return _read(cells, lines, _number_spellings(_count), separator == ",")
 
 
-def read_times(
-    cells: Sequence[str], lines: Sequence[int], separator: str, unit_s: float | None
-) -> Column:
-    """Seconds from any origin. `unit_s` is None for a column that should hold dates."""
-    if 2 * sum(":" in cell for cell in cells) > len(cells):
-        return _read_dates(cells, lines)
-    numbers = _read(cells, lines, _number_spellings(_number), separator == ",")
-    if np.isnan(numbers).all():
-        return _read_dates(cells, lines)
-    typical = np.nanmedian(numbers)
-    for cell, line, number in zip(cells, lines, numbers, strict=True):
-        if number >= 1e9 and re.fullmatch(r"\d[.,]\d{1,7}E\+\d+", cell):
-            raise TraceError(
-                f"line {line}: a spreadsheet has rounded the time to {quoted(cell)}; "
-                "format the column as a number and save it again"
-            )
-    if unit_s is None and _SPREADSHEET_DAYS[0] <= np.nanmin(numbers) < _SPREADSHEET_DAYS[1]:
-        return numbers * SECONDS_A_DAY
-    epoch_unit = next((unit for floor, unit in _EPOCH_UNITS if typical >= floor), None)
-    # A long trace in milliseconds from its own start also passes 1e9.
-    from_epoch = epoch_unit and np.nanmin(numbers) > typical / 2
-    return numbers * ((epoch_unit if from_epoch else unit_s) or 1.0)
+def read_numbers(cells: Sequence[str], lines: Sequence[int], separator: str) -> Column:
+    return _read(cells, lines, _number_spellings(_number), separator == ",")
 
 
-def _read_dates(cells: Sequence[str], lines: Sequence[int]) -> Column:
+def read_dates(cells: Sequence[str], lines: Sequence[int]) -> Column:
+    """Seconds from any origin."""
     for cell, line in zip(cells, lines, strict=True):
         if _MINUTES_AND_SECONDS.fullmatch(cell):
             raise TraceError(

@@ -17,15 +17,15 @@ MEDIA_TYPE = "application/x-ndjson"
 
 
 class Details(BaseModel):
-    """What version 2 adds to a line. The aliases are the keys as the reader gives them."""
+    """What version 2 adds to a line."""
 
     id: int | None = None
     after: tuple[int, ...] = ()
     """Ids of earlier lines."""
-    pause_s: Annotated[float, Field(ge=0, le=1e9)] = Field(0.0, alias="pauses")
+    pause_s: Annotated[float, Field(ge=0, le=1e9)] = 0.0
     sequences: Annotated[int, Field(ge=1, le=2**16)] = 1
     prompts: Annotated[int, Field(ge=1, le=2**16)] = 1
-    cached_tokens: Annotated[int, Field(ge=0)] = Field(0, alias="cachedtokens")
+    cached_tokens: Annotated[int, Field(ge=0)] = 0
 
 
 _OPTIONAL = ("blocks", *(name for name in Details.model_fields if name != "id"))

@@ -1,14 +1,15 @@
 """Sessions as a closed loop: each user runs them back to back, and waits for every reply."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import count
-from math import inf, isfinite
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ewsjf_ray.workloads.hints import Users
 from ewsjf_ray.workloads.trace import Trace, TraceRequest
 from ewsjf_ray.workloads.transforms import select
 
@@ -39,24 +40,6 @@ class Session(NamedTuple):
 
 
 DrawSession = Callable[[np.random.Generator], Session]
-
-
-@dataclass(frozen=True, slots=True)
-class Users:
-    count: int = 8
-    duration_s: float = 3600.0
-    """Measured, after a warm-up of a sixth of it."""
-    pause_cap_s: float = 60.0
-    pause_scale: float = 1.0
-    """Applied after the cap."""
-    size_scale: float = 1.0
-
-    def __post_init__(self) -> None:
-        for name, value in (("duration", self.duration_s), ("size scale", self.size_scale)):
-            if not (isfinite(value) and value > 0):
-                raise ValueError(f"the {name} must be a number above 0, not {value}")
-        if not (self.pause_cap_s >= 0 and 0 <= self.pause_scale < inf):
-            raise ValueError("the cap on pauses and their scale must be numbers from 0 up")
 
 
 def closed_loop(draw: DrawSession, users: Users, seed: int, context: int | None = None) -> Trace:

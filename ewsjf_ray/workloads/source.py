@@ -9,9 +9,10 @@ import numpy as np
 
 from ewsjf_ray.workloads.agents import agent_session
 from ewsjf_ray.workloads.generators import GENERATORS, poisson_arrivals
-from ewsjf_ray.workloads.readers import read_trace
+from ewsjf_ray.workloads.hints import Hints, Users
+from ewsjf_ray.workloads.readers import NO_HINTS, read_trace
 from ewsjf_ray.workloads.session_files import holds_sessions, read_sessions
-from ewsjf_ray.workloads.sessions import DrawSession, Users, closed_loop
+from ewsjf_ray.workloads.sessions import DrawSession, closed_loop
 from ewsjf_ray.workloads.trace import Trace
 from ewsjf_ray.workloads.transforms import at_rate, clip, counted, first
 
@@ -35,6 +36,7 @@ def load_workload(
     seed: int = 0,
     context: int | None = None,
     users: Users | None = None,
+    hints: Hints = NO_HINTS,
 ) -> Workload:
     """A file gives its first `requests`, rescaled to `rate`; None keeps what it recorded.
 
@@ -46,6 +48,10 @@ def load_workload(
         raise ValueError(f"rate must be a number of requests a second above 0, not {rate}")
     if seed < 0:
         raise ValueError(f"seed must be 0 or more, not {seed}")
+    if hints != NO_HINTS and (source in GENERATORS or is_sessions(source)):
+        raise ValueError(
+            f"{source} is no log, so it has no columns, time unit or block size to name"
+        )
     if is_sessions(source):
         if requests or rate:
             raise ValueError(
@@ -62,7 +68,7 @@ def load_workload(
     if generate := GENERATORS.get(source):
         workload = Workload(generate(requests or DEFAULT_REQUESTS, rate or DEFAULT_RATE, seed), [])
     else:
-        workload = _from_file(Path(source).expanduser(), requests, rate, seed)
+        workload = _from_file(Path(source).expanduser(), requests, rate, seed, hints)
     if context is None:
         return workload
     clipped = clip(workload.trace, context)
@@ -82,12 +88,14 @@ def session_source(source: str) -> tuple[DrawSession, list[str]]:
     return lambda rng: sessions[rng.integers(len(sessions))], notes
 
 
-def _from_file(path: Path, requests: int | None, rate: float | None, seed: int) -> Workload:
+def _from_file(
+    path: Path, requests: int | None, rate: float | None, seed: int, hints: Hints
+) -> Workload:
     if not path.exists():
         names = ", ".join([*GENERATORS, AGENTS])
         raise ValueError(f"{path} is neither a file nor a workload ({names})")
-    reading = read_trace(path, requests and 2 * requests + READ_AHEAD_ROWS)
-    trace, notes = reading.trace, list(reading.notes)
+    reading = read_trace(path, requests and 2 * requests + READ_AHEAD_ROWS, hints)
+    trace, notes = reading.trace, [reading.summary, *reading.notes]
     if requests:
         if requests > len(trace.requests):
             notes.append(f"The file holds only {counted(len(trace.requests), 'request')}.")

@@ -1,9 +1,10 @@
-"""Rows from a file however it was saved: gzip, any usual encoding and separator, or JSON."""
+"""Rows from a file however it was saved: any usual encoding and separator, JSON or Parquet."""
 
 import codecs
 import csv
 import gzip
 import io
+import json
 import re
 import unicodedata
 import zlib
@@ -15,8 +16,12 @@ from typing import Any, NamedTuple, TextIO
 
 import orjson
 
+from ewsjf_ray.workloads.records import flatten, requests_in
+
 HEADER_WITHIN_LINES = 100
 SEPARATORS = ",;\t| "
+MOST_LISTED = 40
+CHUNK_CHARS = 1024 * 1024
 _GZIP = b"\x1f\x8b"
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -27,7 +32,7 @@ _BYTE_ORDER_MARKS = {
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"PAR1": "a Parquet file",
+    b"PAR1": "Parquet inside gzip",
     b"BZh9": "a bzip2 archive",
     b"\xfd7zXZ": "an xz archive",
     b"\x28\xb5\x2f\xfd": "a zstd archive",
@@ -51,7 +56,7 @@ class TraceError(ValueError):
 class Row(NamedTuple):
     line: int
     cells: dict[str, Any]
-    """By `column_key`."""
+    """By the columns' own names. A nested field's is dotted."""
     fault: str | None = None
 
 
@@ -73,43 +78,82 @@ def quoted(value: object, limit: int = 60) -> str:
     return repr(text if len(text) <= limit else text[:limit] + "...")
 
 
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else ""
+    return ", ".join(quoted(name, 40) for name in names[:MOST_LISTED]) + more
+
+
+IsPrompt = Callable[[str], bool]
+"""Whether a column of this name holds prompt lengths."""
+
+
 @contextmanager
-def open_text(path: Path) -> Iterator[TextIO]:
+def open_table(path: Path, is_prompt: IsPrompt) -> Iterator[Table]:
+    with path.open("rb") as file:
+        if file.peek(4)[:4] == b"PAR1":
+            yield Table(_parquet_rows(file))
+        else:
+            with _as_text(file) as text:
+                yield _table_in(text, is_prompt)
+
+
+@contextmanager
+def _as_text(file: io.BufferedReader) -> Iterator[TextIO]:
     try:
-        with path.open("rb") as file:
-            stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP else file
-            encoding = _encoding(stream.peek(32))
-            with io.TextIOWrapper(stream, encoding, errors="ewsjf-latin-1") as text:
-                yield text
+        stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP else file
+        with io.TextIOWrapper(stream, _encoding(stream.peek(32)), errors="ewsjf-latin-1") as text:
+            yield text
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise TraceError(f"the gzip data is damaged or cut short ({error})") from None
 
 
-def read_table(text: TextIO, is_header: Callable[[Sequence[str]], bool]) -> Table | None:
-    """None if no early line is JSON or a header. Lines above the header are titles."""
-    head = list(islice(text, HEADER_WITHIN_LINES))
-    opening = "".join(head).lstrip()
-    if not opening:
+def _table_in(text: TextIO, is_prompt: IsPrompt) -> Table:
+    """Lines above the header are titles."""
+    start = text.read(CHUNK_CHARS)
+    if not (opening := start.lstrip()):
         raise TraceError("the file is empty")
-    if re.match(r"\[\s*\{", opening):
-        return Table(_json_array("".join(chain(head, text))))
+    is_spread_out = (
+        opening[0] == "{"
+        and opening.partition("\n")[0].rstrip()[-1] in "{[,:"
+        and not _is_json(opening.partition("\n")[0])
+    )
+    if re.match(r"\[\s*\{", opening) or is_spread_out:
+        return Table(_json_documents(opening.removeprefix("["), text, is_prompt))
+    lines = chain(io.StringIO(start + text.readline()), text)
+    head = list(islice(lines, HEADER_WITHIN_LINES))
+    headers = []
     for index, line in enumerate(head):
         if re.match(r'\s*\{\s*"', line):
-            return Table(_json_lines(chain(head[index:], text), index + 1))
+            return Table(_json_lines(chain(head[index:], lines), index + 1, is_prompt))
         for separator in SEPARATORS:
-            header = [column_key(cell) for cell in _split(line, separator)]
+            header = [cell.strip() for cell in _split(line, separator)]
             # Spaces also separate the words of a title.
-            spaced_title = separator == " " and not _numbers_follow(head[index + 1 :], len(header))
-            if is_header(header) and not spaced_title:
-                rows = _csv_rows(chain(head[index + 1 :], text), header, separator, index + 1)
-                return Table(rows, header, index + 1, separator if len(header) > 1 else "")
-    return None
+            if separator != " " or _numbers_follow(head[index + 1 :], len(header)):
+                headers.append((index, separator, header))
+        if any(any(map(is_prompt, header)) for at, _, header in headers if at == index):
+            break
+    index, separator, header = max(headers, key=lambda each: _likeness(each[2], is_prompt))
+    rows = _csv_rows(chain(head[index + 1 :], lines), header, separator, index + 1)
+    return Table(rows, header, index + 1, separator if len(header) > 1 else "")
+
+
+def _likeness(header: Sequence[str], is_prompt: IsPrompt) -> tuple[bool, bool, int]:
+    """With no prompt length by name, the widest line of words: a cell may still hold one."""
+    are_words = all(re.match(r"[^\W\d]|$", cell) for cell in header)
+    return any(map(is_prompt, header)), are_words, sum(map(bool, header))
+
+
+def _is_json(line: str) -> bool:
+    try:
+        return orjson.loads(line.rstrip(", \t")) is not None
+    except orjson.JSONDecodeError:
+        return False
 
 
 def _encoding(start: bytes) -> str:
     for magic, kind in _NOT_TEXT.items():
         if start.startswith(magic):
-            raise TraceError(f"this is {kind}; give the table as CSV or JSON Lines, plain or gzip")
+            raise TraceError(f"this is {kind}; give the table as CSV, JSON or Parquet")
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
@@ -147,32 +191,51 @@ def _csv_rows(
         if any(cells[len(header) :]):
             yield Row(line, {}, "more cells than the header")
         elif any(cells):
-            yield Row(line, dict(zip(header, cells, strict=False)))
+            yield Row(line, flatten(dict(zip(header, cells, strict=False))))
 
 
-def _json_lines(lines: Iterator[str], first_line: int) -> Iterator[Row]:
-    keys: dict[str, str] = {}
+def _json_lines(lines: Iterator[str], first_line: int, is_prompt: IsPrompt) -> Iterator[Row]:
     for line, text in enumerate(lines, first_line):
         if text := text.strip("\ufeff\x1a, \t\r\n"):
             try:
-                yield _json_row(line, orjson.loads(text), keys)
+                yield from _json_rows(line, orjson.loads(text), is_prompt)
             except orjson.JSONDecodeError:
                 yield Row(line, {}, "broken JSON")
 
 
-def _json_array(text: str) -> Iterator[Row]:
-    """An entry's place in the array stands for its line."""
-    try:
-        records = orjson.loads(text)
-    except orjson.JSONDecodeError as error:
-        raise TraceError(f"line {error.lineno}: broken JSON ({error.msg})") from None
-    keys: dict[str, str] = {}
-    return (_json_row(place, record, keys) for place, record in enumerate(records, 1))
+def _json_documents(buffer: str, text: TextIO, is_prompt: IsPrompt) -> Iterator[Row]:
+    """The entries of an array, or one document after another, without holding them all at once.
+    An entry's place stands for its line."""
+    decode, between = json.JSONDecoder().raw_decode, re.compile(r"[\s,\[\]\ufeff\x1a]*")
+    at = place = 0
+    while True:
+        at = between.match(buffer, at).end()  # type: ignore[union-attr]
+        try:
+            record, at = decode(buffer, at)
+        except (ValueError, RecursionError) as error:
+            if more := text.read(max(CHUNK_CHARS, len(buffer) - at)):
+                buffer, at = buffer[at:] + more, 0
+                continue
+            if at < len(buffer):
+                cause = getattr(error, "msg", "nested too deep")
+                raise TraceError(f"entry {place + 1}: broken JSON ({cause})") from None
+            return
+        place += 1
+        yield from _json_rows(place, record, is_prompt)
 
 
-def _json_row(line: int, record: object, keys: dict[str, str]) -> Row:
+def _json_rows(line: int, record: object, is_prompt: IsPrompt) -> list[Row]:
     if not isinstance(record, dict):
-        return Row(line, {}, "JSON that is not an object")
-    for name in record.keys() - keys.keys():
-        keys[name] = column_key(name)
-    return Row(line, {keys[name]: value for name, value in record.items()})
+        return [Row(line, {}, "JSON that is not an object")]
+    return [Row(line, cells) for cells in requests_in(record, is_prompt)]
+
+
+def _parquet_rows(file: io.BufferedReader) -> Iterator[Row]:
+    from pyarrow import ArrowException, parquet
+
+    try:
+        batches = parquet.ParquetFile(file).iter_batches(batch_size=4096)
+        for place, record in enumerate(chain.from_iterable(b.to_pylist() for b in batches), 1):
+            yield Row(place, flatten(record))
+    except (ArrowException, OSError) as error:
+        raise TraceError(f"the Parquet data is damaged or cut short ({error})") from None

@@ -1,6 +1,6 @@
 import pytest
 
-from ewsjf_ray.config import EngineSettings
+from ewsjf_ray.config import EngineSettings, Settings
 from ewsjf_ray.engines.layout import settle
 from ewsjf_ray.vllm_api.flags import DEFAULTS, command_line, normalize
 
@@ -39,6 +39,7 @@ def test_auto_follows_the_gpus(node_gpus, settings, layout):
         ({"vllm_args": {"port": 9000}}, "engine.vllm_args.port"),
         ({"vllm_args": {"--api_key": "k"}}, "engine.vllm_args.--api_key"),
         ({"vllm_args": {"config": "absent.yaml"}}, "engine.vllm_args.config"),
+        ({"vllm_args": {"distributed_executor_backend": "ray"}}, "engine.vllm_args.distributed"),
         ({"gpus": 1.5}, "engine.gpus"),
         ({"profile": "absent"}, "engine.profile"),
         ({"replicas": 2, "autoscaling": {"max_replicas": 3}}, "engine.replicas"),
@@ -47,6 +48,19 @@ def test_auto_follows_the_gpus(node_gpus, settings, layout):
 def test_a_wrong_setting_is_named(settings, name):
     with pytest.raises(ValueError, match=f"^{name}"):
         settled([4], **settings)
+
+
+def test_an_engine_on_part_of_a_gpu_takes_that_part_of_its_memory():
+    assert settled([1], gpus=0.5).vllm_args["gpu-memory-utilization"] == 0.45
+    given = {"gpu_memory_utilization": 0.3}
+    assert settled([1], gpus=0.5, vllm_args=given).vllm_args["gpu-memory-utilization"] == 0.3
+
+
+def test_each_replica_may_fail_three_starts():
+    from ewsjf_ray.app import _engines
+
+    settings = Settings(engine=settled([4]))
+    assert _engines(settings)._bound_deployment._deployment_config.max_constructor_retry_count == 12
 
 
 def test_our_defaults_yield_to_the_users_flags():

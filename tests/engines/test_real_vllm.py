@@ -42,6 +42,11 @@ def server(app):
     return app.engine_server(*app.engine_ids())
 
 
+def test_one_line_gives_the_addresses(app):
+    line = f"Ready: {MODEL} at {app.url}/v1, and the live page at {app.url}/ewsjf/ui"
+    wait_until(lambda: line in app.ray.head.output())
+
+
 def test_the_openai_client_gets_real_text_streamed_and_not(app):
     chat = app.openai().chat.completions
     whole = chat.create(**CHAT).choices[0].message.content

@@ -3,15 +3,19 @@
 import asyncio
 import sys
 from contextlib import ExitStack, asynccontextmanager
+from pathlib import Path
+from unittest.mock import Mock
 
 import aiohttp
 import psutil
 import pytest
 
 from ewsjf_ray.config import EngineSettings
+from ewsjf_ray.engines.launch import server_environment
 from ewsjf_ray.engines.ports import claim_port
 from ewsjf_ray.engines.supervisor import Supervisor
-from tests.harness import Process, free_port, loopback_env, wait_until
+from ewsjf_ray.vllm_api.flags import DEFAULTS
+from tests.harness import Process, cpu_vllm, free_port, loopback_env, wait_until
 
 pytestmark = pytest.mark.anyio
 
@@ -115,3 +119,38 @@ def test_a_port_is_kept_from_others_before_its_server_binds_it():
         assert len({claim_port("127.0.0.1", first, held) for _ in range(4)}) == 4
     with ExitStack() as held:
         assert claim_port("127.0.0.1", first, held) == first
+
+
+async def test_vllm_gets_the_path_of_its_own_environment_and_the_users_threads(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "7")
+    env = server_environment(EngineSettings(**python("")), "key", ())
+    assert env["PATH"].split(":")[0] == str(Path(sys.executable).parent)
+    assert env["OMP_NUM_THREADS"] == "7"
+
+
+async def test_the_one_thread_that_ray_gives_its_workers_does_not_reach_vllm(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    raylet = Mock(environ=dict, **{"name.return_value": "raylet"})
+    monkeypatch.setattr(psutil.Process, "parents", lambda _: [raylet])
+    assert "OMP_NUM_THREADS" not in server_environment(EngineSettings(**python("")), "key", ())
+
+
+@pytest.mark.slow
+async def test_an_encoder_starts_with_the_shipped_flags_and_a_kv_size_needs_no_metrics(
+    caplog, tmp_path
+):
+    if not (engine := cpu_vllm()):
+        pytest.skip("run scripts/setup-cpu-vllm first")
+    if not (encoder := Path(engine["model"]).with_name("encoder")).exists():
+        pytest.skip("run scripts/setup-cpu-vllm again, with access to Hugging Face")
+    env = loopback_env(tmp_path) | {"VLLM_CPU_KVCACHE_SPACE": "1"}
+    async with supervised(
+        **engine | {"model": str(encoder), "vllm_args": DEFAULTS, "env": env}
+    ) as replica:
+        call = {"json": {"input": "Hello"}, "headers": replica.engine.headers}
+        assert await status("POST", f"{replica.engine.url}/v1/embeddings", **call) == 200
+    assert "refuses our step flags" in caplog.text
+
+    silent = {"disable-log-stats": True, "num-gpu-blocks-override": 80, "block-size": 128}
+    async with supervised(**engine | {"vllm_args": silent, "env": env}) as replica:
+        assert replica.engine.capacity.kv_tokens == pytest.approx(80 * 128, rel=0.02)

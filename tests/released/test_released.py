@@ -55,6 +55,8 @@ def test_its_config_serves_with_its_tuned_policy_and_an_untuned_one_gets_the_new
 ):
     state = shutil.copytree(FILES / "state", tmp_path / "state")
     with ray_cluster.serve(ARGS | {"state_dir": str(state)}) as app:
+        page = app.get("/", headers={"Accept": "text/html"})
+        assert (page.url, page.status_code) == (f"{app.url}/ewsjf/ui", 200)
         call = {"messages": [{"role": "user", "content": "Hello"}], "max_tokens": 2}
         assert app.post("/v1/chat/completions", json=call).status_code == 200
         assert holds(

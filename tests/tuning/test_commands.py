@@ -56,6 +56,20 @@ def ewsjf(*words, code=0, **options):
     return result
 
 
+def test_status_shows_an_external_engine_that_is_down(url):
+    wait_until(lambda: "external0 at http://127.0.0.1" in ewsjf("status", "--url", url).stdout)
+
+
+def test_tune_names_a_cluster_that_does_not_answer_and_declines_too_few_requests_first():
+    address = f"127.0.0.1:{free_port()}"
+    assert (
+        f"cannot reach the Ray cluster at {address}"
+        in ewsjf("tune", "--address", address, code=1).stderr
+    )
+    declined = ewsjf("tune", "mixed", "--requests=100").stdout
+    assert "too little data: 100 of 500" in declined and "Trial" not in declined
+
+
 def test_what_get_gives_put_accepts_again_and_again(url):
     got, before = requests.get(f"{url}/ewsjf/policy", timeout=60), version(url)
     assert [put(url, got.content).json() for _ in range(2)] == [got.json()] * 2

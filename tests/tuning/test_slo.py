@@ -22,7 +22,8 @@ from ewsjf_ray.tuning.regression import Period, judge
 from ewsjf_ray.tuning.replay import Replay, as_recorded
 from ewsjf_ray.tuning.space import Space, paced
 from ewsjf_ray.workloads.agents import agent_session
-from ewsjf_ray.workloads.sessions import Users, closed_loop
+from ewsjf_ray.workloads.hints import Users
+from ewsjf_ray.workloads.sessions import closed_loop
 from ewsjf_ray.workloads.transforms import at_once
 from tests.learning.monitored import completion_bursts, observe
 

@@ -64,8 +64,8 @@ SAME_TRACE = {
 
 REFUSED = {
     "": "the file is empty",
-    "a,b\n1,2": "names a column of prompt lengths",
-    '{"prompt": "hi"}': "line 1: none of the first",
+    "a,b\n1,2": "It has: 'a', 'b'. Name one with --prompt-column",
+    '{"prompt": "hi"}': "It has: 'prompt'",
     "prompt_tokens,output_tokens\n": "holds no requests",
     "\nprompt_tokens,input_tokens\n1,2": "line 2: more than one column could hold the prompt",
     days("01/02/2024", "02/02/2024"): "line 4: .* day first or month first",

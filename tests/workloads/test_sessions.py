@@ -12,8 +12,8 @@ from ewsjf_ray.simulation.profiles import PROFILES
 from ewsjf_ray.simulation.rivals import SESSION_RIVALS
 from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.simulation.simulator import simulate
+from ewsjf_ray.workloads.hints import Users
 from ewsjf_ray.workloads.session_files import read_sessions
-from ewsjf_ray.workloads.sessions import Users
 from ewsjf_ray.workloads.source import load_workload
 
 

@@ -22,20 +22,20 @@ def test_a_generator_by_its_name():
 def test_the_first_requests_are_rescaled_and_clipped(recorded):
     trace, notes = load_workload(recorded, requests=3, rate=4, context=4096)
     assert [request[:3] for request in trace.requests] == [(0, 10, 1), (0, 20, 2), (0.5, 4093, 3)]
-    assert notes == ["Clipped 1 prompt to fit a context of 4,096 tokens."]
+    assert notes[1:] == ["Clipped 1 prompt to fit a context of 4,096 tokens."]
 
 
 def test_asking_for_more_than_the_file_holds_is_said(recorded):
     trace, notes = load_workload(recorded, requests=10)
     assert trace.requests[-1].arrived_at == 92
-    assert notes == ["The file holds only 4 requests."]
+    assert notes[1:] == ["The file holds only 4 requests."]
 
 
 def test_a_table_of_lengths_gets_poisson_arrivals(tmp_path):
     (tmp_path / "lengths").write_text("input_tokens\n" + "100\n" * 4000)
     trace, notes = load_workload(str(tmp_path / "lengths"), rate=8)
     assert mean_rate(trace) == pytest.approx(8, rel=0.05)
-    assert notes == [
+    assert notes[1:] == [
         "No column of output lengths: each is taken as 64.",
         "No column of arrival times: arrivals are Poisson, 8 a second.",
     ]

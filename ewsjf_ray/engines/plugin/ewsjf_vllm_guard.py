@@ -22,7 +22,7 @@ REFUSAL = {
     }
 }
 _SCHEDULER_LIMITS = ("max_num_seqs", "max_num_batched_tokens", "long_prefill_token_threshold")
-LIMITS = (*_SCHEDULER_LIMITS, "async_scheduling", "host_kv_tokens")
+LIMITS = (*_SCHEDULER_LIMITS, "async_scheduling", "host_kv_tokens", "kv_tokens")
 
 
 def key_matches(given: str, key: str) -> bool:
@@ -58,6 +58,10 @@ def _limits(scope: dict[str, Any]) -> dict[str, int]:
     with suppress(AttributeError, TypeError, ZeroDivisionError):
         limits["async_scheduling"] = bool(config.scheduler_config.async_scheduling)
         limits["host_kv_tokens"] = _host_kv_tokens(config) * ranks
+    with suppress(AttributeError, TypeError):
+        cache = config.cache_config
+        stated = (cache.kv_cache_size_tokens or 0) * ranks
+        limits["kv_tokens"] = stated or cache.num_gpu_blocks * cache.block_size
     return limits | {name: limits[name] * ranks for name in LIMITS[:2]}
 
 

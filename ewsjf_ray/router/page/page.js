@@ -79,7 +79,7 @@ function showCharts({ queues, recent }) {
   }));
 }
 
-function showEngines(engines) {
+function showEngines({ engines, engines_down }) {
   const rows = engines.map((engine) => [
     engine.id,
     engine.draining ? "draining" : "ready",
@@ -88,6 +88,7 @@ function showEngines(engines) {
     meter(engine.kv_tokens, engine.kv_capacity, percent(engine.kv_tokens, engine.kv_capacity)),
     percent(engine.warm_tokens, engine.cache_capacity),
   ]);
+  rows.push(...engines_down.map((engine) => [engine.id, `down: ${engine.cause}`, "", "", "", ""]));
   const headings = ["Engine", "State", "Sequences", "Tokens in prefill", "KV cache", "Warm"];
   showTable("engines", headings, rows, "No engine is ready.");
 }
@@ -112,7 +113,7 @@ function show(status) {
     : "";
   showFigures(status);
   showCharts(status);
-  showEngines(status.engines);
+  showEngines(status);
   showPolicies(status.tuning);
   const outcomes = Object.entries(status.outcomes)
     .filter(([, total]) => total)
