@@ -6,6 +6,7 @@ The searchers, the reward and the promotion rules are the product's. They are dr
 a Tuner, one trial at a time, which saves starting Ray for each trial.
 """
 
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -107,7 +108,8 @@ def one_round(case):
     (searched, unseen), space = seen.split(), Space(Policy(), seen)
     trials = drive(searcher(space, space.first_points(), 0), space, searched, TUNING.trials)
     windows = partial(replayed_windows, unseen, Policy())
-    winner = conclude(trials, space, searched, windows, TUNING.min_gain).winner
+    reason, winner = conclude(trials, space, searched, windows, TUNING.min_gain)
+    print(f"{case}: {reason}.", file=sys.stderr)
     seconds = time.process_time() - started
     before = [missed(each, Policy()) for each in (later, whole)]
     after = [missed(each, winner) for each in (later, whole)] if winner else before

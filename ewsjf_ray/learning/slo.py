@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from ewsjf_ray.config import Slo
 from ewsjf_ray.learning.timings import Timings
 
-STEEPNESS = 6
-"""In the smooth count, a request at 0.7 of its limit is a tenth of a miss, and at 1.45 nine."""
+STEEP, GENTLE, GENTLE_SHARE = 32, 3, 0.1
+"""The powers of two smooth steps. The steep one follows the count of misses to within a few percent
+of the limit, and the gentle one shows a search the way from afar."""
 
 
 def overshoot(slo: Slo, timings: Timings) -> NDArray[np.float64]:
@@ -32,4 +33,6 @@ def attainment(slo: Slo, timings: Timings) -> float | None:
 
 def smooth_misses(overshoots: NDArray[np.float64]) -> float:
     """A count of misses is flat almost everywhere, and gives a search nothing to follow."""
-    return float(np.mean(1 - 1 / (1 + np.minimum(overshoots, 1e6) ** STEEPNESS)))
+    ratios = np.minimum(overshoots, 1e6)
+    steep, gentle = (np.mean(1 - 1 / (1 + ratios**power)) for power in (STEEP, GENTLE))
+    return float(steep + GENTLE_SHARE * (gentle - steep))

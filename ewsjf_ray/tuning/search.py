@@ -148,6 +148,10 @@ class _Progress(tune.Callback):
         self._on_trial = on_trial
         self._started: list[str] = []
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Tune stores its callbacks, and `on_trial` may hold a terminal."""
+        return {name: value for name, value in vars(self).items() if name != "_on_trial"}
+
     def in_order(self) -> list[tuple[dict[str, float], dict[str, Any]]]:
         return [self.done[trial_id] for trial_id in self._started if trial_id in self.done]
 

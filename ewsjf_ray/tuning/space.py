@@ -68,7 +68,7 @@ def paced(policy: Policy, replay: Replay) -> Policy:
     if not (slo := replay.slo).tpot:
         return policy
     mean_length = fmean(request.prompt_tokens for request in replay.trace.requests)
-    values = {"pace_s": 0.85 * slo.tpot, "pace_hold_s": 4 * _usual_ttft(slo, mean_length)}
+    values = {"pace_s": 0.88 * slo.tpot, "pace_hold_s": 4 * _usual_ttft(slo, mean_length)}
     return with_values(policy, ((f"admission.{name}", value) for name, value in values.items()))
 
 
