@@ -20,7 +20,7 @@ exec 3<&0 </dev/null
 (trap '' INT TERM HUP; read -r _ <&3; kill -KILL 0) >/dev/null 2>&1 &
 exec "$@" 3<&-
 """
-_ERROR = re.compile(r"\b\w*(?:Error|Exception): .*|\berror: .*")
+_ERROR = re.compile(r"\b\w*(?:Error|Exception): .*|\berror: .*|\bValue error, .*")
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 
 logger = logging.getLogger("ray.serve")

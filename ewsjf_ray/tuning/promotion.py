@@ -100,9 +100,11 @@ def decide(winner: Policy, windows: Sequence[Window], min_gain: float) -> Decisi
 
     needed = before * (1 - min_gain)
     standard_error = (won - live).std(ddof=1) / np.sqrt(len(windows))
+    # A gain in every window is no luck, however much larger it is in the busy ones.
+    is_uneven = after + standard_error >= needed and not (won < live).all()
     doubts = {
         f"and tuning.min_gain asks for {min_gain:.0%} less": after >= needed,
-        "but so unevenly that it may be luck": after + standard_error >= needed,
+        "but so unevenly that it may be luck": is_uneven,
         "but it rose on part of that traffic": (won > (1 + MOST_RISE) * live).any(),
         "so no more requests meet the SLO": attainment and attainment[1] < attainment[0],
         "but long requests fared much worse": any(map(_hurts_long_requests, windows)),
