@@ -22,20 +22,20 @@ from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.transforms import clip
 
-RATES = (10, 20, 40, 60, 100)
-SIZES = {10_000: RATES, 30_000: RATES, 50_000: (*RATES, 500)}
+RATES = (10, 20, 40, 60, 100, 500)
+SIZES = (10_000,)
 PAPERS_NODE = Setup(PROFILES["llama2-13b-a100-tp4"], 1, SHIPPED_FLAGS)
 AS_PUBLISHED = replace(FOUR_A100S, ordering="paper", flags=Flags())
 """The gate and Eq. 1, with no lever, guard or threshold to hide what the queues do."""
-REQUESTS = 4000
+REQUESTS = 3000
 
 
 def sizes_and_rates() -> None:
     """One seed: these runs are long enough."""
-    heading("Tokens/s over FCFS's, and short mean TTFT under it", "requests", *SIZES[50_000])
-    for requests, rates in SIZES.items():
+    heading("Tokens/s over FCFS's, and short mean TTFT under it", "requests", *RATES)
+    for requests in SIZES:
         cells = []
-        for rate in rates:
+        for rate in RATES:
             trace = clip(mixed(requests, rate), PAPERS_NODE.profile.max_model_len).trace
             (ours,), (fcfs,) = (run([trace], s) for s in (PAPERS_NODE, stock(PAPERS_NODE)))
             gain = ours.output_tokens_per_s / fcfs.output_tokens_per_s - 1
@@ -73,15 +73,18 @@ def static(_lengths, _rules):
 
 
 def partitions() -> None:
-    methods = {f"k-means, {k}": by_k_means(k) for k in (1, 5, 10, 20, 30, 40)}
+    methods = {f"k-means, {k}": by_k_means(k) for k in (1, 5, 10, 30)}
     methods |= {"static, 3": static, "DBSCAN": by_dbscan}
     setups = {name: replace(AS_PUBLISHED, partition=method) for name, method in methods.items()}
-    for budget in (5, 10, 20, 32, 40):
+    for budget in (5, 10, 32):
         rules = Partitioning(max_queues=budget)
         policy = AS_PUBLISHED.policy.model_copy(update={"partitioning": rules})
         setup = replace(AS_PUBLISHED, policy=policy, partition=refine_and_prune)
         setups[f"Refine-and-Prune, {budget}"] = setup
-    compare("Partitions", 34, setups)
+    setups["ours, on log lengths"] = replace(
+        AS_PUBLISHED, partition=lambda lengths, _: refine_and_prune(lengths, Partitioning())
+    )
+    compare("Partitions", 30, setups)
 
 
 def ablation() -> None:
@@ -102,8 +105,7 @@ def ablation() -> None:
         "as published": AS_PUBLISHED,
         "the gate with FCFS": replace(AS_PUBLISHED, ordering="fcfs"),
     }
-    for rate in (28, 34):
-        compare("Ablation", rate, setups)
+    compare("Ablation", 30, setups)
 
 
 def starvation() -> None:

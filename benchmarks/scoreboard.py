@@ -1,11 +1,13 @@
 """EWSJF against every rival, simulated: `python -m benchmarks.scoreboard`.
 
 We run every cell with the default policy and the shipped flags. Each rival gets its best flags for
-that cell. It takes about 25 minutes on two cores; `--workload` picks a part.
+that cell. It takes about half an hour on two cores, most of it for the two routers. The options
+pick a part.
 """
 
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Annotated
 
@@ -18,7 +20,7 @@ from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.simulation import rivals
 from ewsjf_ray.simulation.rivals import LMETRIC, LMETRIC_PRIORITY, OURS, STOCK
 
-RIVALS = (LMETRIC, LMETRIC_PRIORITY, "WSPT router", "HRRN router")
+ROUTERS = ("WSPT router", "HRRN router")
 HALF_STEP = "threshold at half the step"
 ONE_QUEUE = "one queue"
 LOG_SPACED = "log-spaced queues"
@@ -35,12 +37,13 @@ def log_spaced(_lengths, _rules):
     return [Span(a, b, (a + b) / 2) for a, b in pairwise([0, *(2**n for n in range(4, 19))])]
 
 
-def play(where: Cell) -> Results:
+def play(where: Cell, *, routers: bool) -> Results:
+    names = (LMETRIC, LMETRIC_PRIORITY, *(ROUTERS if routers else ()))
     ours, traces = where.ours, where.traces()
     half = ours.flags.max_num_batched_tokens // 2
     setups = {
         STOCK: rivals.stock(ours),
-        **{name: rivals.at_its_best(name, ours, traces)[0] for name in RIVALS},
+        **{name: rivals.at_its_best(name, ours, traces)[0] for name in names},
         OURS: ours,
         HALF_STEP: replace(ours, flags=replace(ours.flags, long_prefill_token_threshold=half)),
     }
@@ -79,14 +82,20 @@ def summarise(board: dict[Cell, Results]) -> None:
 
 def main(
     workload: Annotated[list[str] | None, typer.Option(help=", ".join(WORKLOADS))] = None,
+    engines: int | None = None,
+    load: float | None = None,
+    routers: Annotated[bool, typer.Option(help="Run WSPT and HRRN too.")] = True,
     jobs: Annotated[int | None, typer.Option(min=1, help="Default: every core.")] = None,
 ) -> None:
     if unknown := set(workload or ()) - WORKLOADS.keys():
         raise typer.BadParameter(f"no workload is named {', '.join(unknown)}")
     cells = [where for where in CELLS if not workload or where.workload in workload]
+    cells = [c for c in cells if engines in (None, c.engines) and load in (None, c.load)]
     board = {}
     with ProcessPoolExecutor(jobs) as pool:
-        for where, results in zip(cells, pool.map(play, cells), strict=True):
+        for where, results in zip(
+            cells, pool.map(partial(play, routers=routers), cells), strict=True
+        ):
             board[where] = results
             heading(label(where), "", "flags", *OPEN_LOOP)
             for name, (flags, result) in results.items():

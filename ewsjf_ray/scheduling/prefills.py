@@ -131,5 +131,6 @@ class Prefills:
             self.step_s += prefill.seconds_per_step
             if tokens and prefill.left < inf:
                 steps = min(steps, prefill.left / tokens, STEADY_STEPS)
-        self._steady_until = self._planned_at + steps * self._step_time
+        # At least a microsecond, which any clock can still add.
+        self._steady_until = self._planned_at + max(steps * self._step_time, 1e-6)
         self.changes_at = min([self._steady_until, *self._ending.values()])
