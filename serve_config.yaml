@@ -1,7 +1,7 @@
 # Start it with `serve run serve_config.yaml`. As it stands, it runs one vLLM engine on each GPU of
 # the cluster (four on a 4xA100 node), and a simulated engine where there is no GPU.
 # docs/settings.md lists every setting. Keys come from the environment, never from this file:
-# EWSJF_API_KEY guards every route but /health, and EWSJF_ADMIN_KEY turns the admin routes on.
+# EWSJF_API_KEY guards all but / and /health, and EWSJF_ADMIN_KEY turns the admin routes on.
 
 proxy_location: HeadOnly # beside the Router; engines may be on any node
 http_options:
@@ -41,7 +41,7 @@ applications:
         # autoscaling: {min_replicas: 1, max_replicas: 4}
         # urls: [http://127.0.0.1:8001]   # with `backend: external`: servers that already run
       scheduler:
-        policy: ewsjf # or a baseline: fcfs | sjf | wspt | hrrn
+        policy: ewsjf # or a baseline: paper | fcfs | sjf | wspt | hrrn
       # slo: {ttft: 2s, ttft_per_1k_tokens: 100ms, tpot: 80ms}   # measured, and tuned for
       tuning:
         every: 10m # null turns the periodic job off

@@ -52,6 +52,12 @@ def test_a_wrong_setting_is_one_line_with_its_name(check, args, named):
     assert named in fault
 
 
+def test_a_config_that_serve_could_not_decode_is_refused(tmp_path):
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump(serve_config()), encoding="utf-16")
+    result = ewsjf("check", tmp_path / "config.yaml")
+    assert result.exit_code == 2 and "utf-8" in result.stderr
+
+
 def test_a_taken_port_is_one_line(check):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         (fault,) = faults(check(http_options={"host": "127.0.0.1", "port": taken.getsockname()[1]}))

@@ -17,7 +17,7 @@ def check(config: Annotated[Path, typer.Argument(help="A Serve config.")] = Path
     from ewsjf_ray.cli.preflight import findings
 
     console, faults = Console(), 0
-    for is_sound, text in findings(read_mapping(config, aliases=True)):
+    for is_sound, text in findings(read_mapping(config, for_serve=True)):
         faults += not is_sound
         mark = plain("ok     ", "green") if is_sound else plain("FAULT  ", "bold red")
         console.print(mark.append_text(plain(text, "default")), soft_wrap=True)

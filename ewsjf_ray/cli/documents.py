@@ -33,17 +33,20 @@ class _LoaderWithoutAliases(_Loader):
         return super().compose_node(parent, index)
 
 
-def read_mapping(path: Path, *, aliases: bool = False) -> dict[Any, Any]:
-    """`-` is the standard input."""
+def read_mapping(path: Path, *, for_serve: bool = False) -> dict[Any, Any]:
+    """`-` is the standard input. Serve takes aliases, and nothing but UTF-8."""
     with sys.stdin.buffer if str(path) == "-" else path.expanduser().open("rb") as file:
         content = file.read(MAX_BYTES + 1)
     try:
         if len(content) > MAX_BYTES:
             raise ValueError(f"it is over {MAX_BYTES // 1024} KiB")
-        text = content.decode(json.detect_encoding(content), "replace")
+        if for_serve:
+            text = content.decode("utf-8-sig")
+        else:
+            text = content.decode(json.detect_encoding(content), "replace")
         # JSON is YAML but for tabs, which it allows only between tokens.
         text = text.expandtabs() if text.lstrip().startswith("{") else text
-        fields = yaml.load(text, _Loader if aliases else _LoaderWithoutAliases)
+        fields = yaml.load(text, _Loader if for_serve else _LoaderWithoutAliases)
     except (ValueError, yaml.YAMLError, RecursionError) as error:
         raise ValueError(f"cannot read {path}: {' '.join(str(error).split())}") from None
     if not isinstance(fields, dict):

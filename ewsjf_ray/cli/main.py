@@ -1,5 +1,7 @@
 """Entry point. Each command lives in the module of its name."""
 
+import io
+import sys
 from importlib.metadata import version
 from typing import Annotated
 
@@ -58,4 +60,6 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     app()
