@@ -105,13 +105,20 @@ def decide(winner: Policy, windows: Sequence[Window], min_gain: float) -> Decisi
     doubts = {
         f"and tuning.min_gain asks for {min_gain:.0%} less": after >= needed,
         "but so unevenly that it may be luck": is_uneven,
-        "but it rose on part of that traffic": (won > (1 + MOST_RISE) * live).any(),
+        "but it rose on part of that traffic": any(map(_has_risen, windows)),
         "so no more requests meet the SLO": attainment and attainment[1] < attainment[0],
         "but long requests fared much worse": any(map(_hurts_long_requests, windows)),
     }
     if doubt := next((doubt for doubt, holds in doubts.items() if holds), None):
         return Decision(f"{change}, {doubt}")
     return Decision(f"{change} ({after / before - 1:+.0%})", winner)
+
+
+def _has_risen(window: Window) -> bool:
+    """In a quiet window the penalty is near zero, and may double though no more requests miss."""
+    live, won = window
+    more_miss = (won.slo_missed or 0) > (live.slo_missed or 0) + UNNOTICED_MISSES
+    return won.penalty > (1 + MOST_RISE) * live.penalty and (more_miss or live.slo_missed is None)
 
 
 def _hurts_long_requests(window: Window) -> bool:

@@ -75,6 +75,15 @@ def test_a_pace_gives_way_in_an_overload():
     assert slow < usual + 1
 
 
+def test_a_quiet_window_in_which_no_more_miss_does_not_stop_a_winner():
+    def met(penalty, missed):
+        return Experience(1, 1, 0.1, 0.1, 0, penalty, missed, missed)
+
+    busy = [Window(met(0.6, 0.6), met(0.2, 0.2))] * 3
+    assert decide(PACED, [*busy, Window(met(0.01, 0), met(0.04, 0))], 0.03).winner
+    assert not decide(PACED, [*busy, Window(met(0.01, 0), met(0.04, 0.03))], 0.03).winner
+
+
 def test_no_winner_gains_by_abandoning_long_requests():
     live = Experience(1, 10, 0.5, 0.3, 0, slo_penalty=0.4, slo_missed=0.4, slo_missed_long=0.4)
     won = live._replace(long_s=50, long_penalty=0.7, slo_penalty=0.25, slo_missed=0.25)
