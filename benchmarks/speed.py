@@ -21,7 +21,7 @@ from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.sizing.estimate import Estimator
 from ewsjf_ray.sizing.sizer import Sizer
 from ewsjf_ray.sizing.tokenizer import Tokenizer
-from ewsjf_ray.vllm_api.routes import Route
+from ewsjf_ray.vllm_api.routes import Format
 from ewsjf_ray.workloads.generators import mixed
 from tests.harness import cpu_vllm
 
@@ -98,11 +98,11 @@ def sizing(model: Path) -> None:
             {"role": "user", "content": [result]},
         ]
         body, started = json.dumps({"messages": messages}).encode(), process_time()
-        before, tokens = tokens, sizer.size(Route.MESSAGES, body, Settings()).prompt_tokens
+        before, tokens = tokens, sizer.size(Format.MESSAGES, body, Settings()).prompt_tokens
         seconds.append(process_time() - started)
     fresh, started = Sizer(Estimator()), process_time()
     fresh.tokenizer = sizer.tokenizer
-    fresh.size(Route.MESSAGES, body, Settings())
+    fresh.size(Format.MESSAGES, body, Settings())
     print(
         f"\nSizing a turn of {tokens:,} tokens, {tokens - before:,} of them new: "
         f"{1e3 * median(seconds[-5:]):.1f} ms, and {1e3 * (process_time() - started):.0f} ms cold"

@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from ewsjf_ray.config import API_KEY_ENV, EngineSettings, Settings, describe, load_settings
 from ewsjf_ray.engines.launch import find_program
 from ewsjf_ray.engines.layout import local_gpus, settle
-from ewsjf_ray.queue_manager.engine_pool import external_probes
+from ewsjf_ray.queue_manager.pool.engine_pool import external_probes
 from ewsjf_ray.router.access import Access
 from ewsjf_ray.router.overrides import overridden
 from ewsjf_ray.vllm_api.flags import command_line

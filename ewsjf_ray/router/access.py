@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from ewsjf_ray.config import ADMIN_KEY_ENV, API_KEY_ENV, AccessSettings, KeySettings
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
-from ewsjf_ray.router.client import Client
+from ewsjf_ray.router.http.client import Client
 from ewsjf_ray.scheduling.request import DEFAULT_TENANT, Priority
 
 OTHER_TENANTS = "other"

@@ -15,7 +15,7 @@ from ewsjf_ray.learning.sample import Sample
 from ewsjf_ray.policies.store import Version
 from ewsjf_ray.policies.versions import StaleVersion, SwapRefused, Unwritable
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
-from ewsjf_ray.queue_manager.policy_controller import PolicyController
+from ewsjf_ray.queue_manager.policy.controller import PolicyController
 from ewsjf_ray.scheduling.policy import Policy, Strict
 from ewsjf_ray.tuning.offload import offload
 from ewsjf_ray.workloads.recording import MEDIA_TYPE

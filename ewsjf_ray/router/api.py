@@ -10,16 +10,17 @@ from starlette.routing import Match
 from starlette.types import Message, Receive, Scope, Send
 
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
-from ewsjf_ray.router import admin, headers, ui
-from ewsjf_ray.router.client import Client
+from ewsjf_ray.router import admin, ui
 from ewsjf_ray.router.engine_client import EngineLost, no_engine
 from ewsjf_ray.router.handler import RequestHandler
-from ewsjf_ray.router.relay import read_whole
+from ewsjf_ray.router.http import headers
+from ewsjf_ray.router.http.client import Client
+from ewsjf_ray.router.http.relay import read_whole
 from ewsjf_ray.router.service import Service
-from ewsjf_ray.vllm_api.routes import Route
+from ewsjf_ray.vllm_api.routes import Format
 
 MAX_ADMIN_BODY_BYTES = 1024 * 1024
-_SCHEDULED = {route.value: route for route in Route}
+_SCHEDULED = {route.value: route for route in Format}
 _FOR_BROWSERS = ("/ewsjf/ui", "/ewsjf/status")
 """These take the key as a Basic password too. Browsers resend that unasked, so both only read."""
 

@@ -9,11 +9,11 @@ from ray import serve
 from ray.serve.handle import DeploymentHandle
 
 from ewsjf_ray.config import Settings
-from ewsjf_ray.queue_manager.metrics import Metrics
-from ewsjf_ray.queue_manager.tuner_calls import TunerCalls
+from ewsjf_ray.queue_manager.policy.tuner_calls import TunerCalls
+from ewsjf_ray.queue_manager.stats.metrics import Metrics
 from ewsjf_ray.router import collector
 from ewsjf_ray.router.api import Api
-from ewsjf_ray.router.front_door import check_front_door
+from ewsjf_ray.router.http.front_door import check_front_door
 from ewsjf_ray.router.ready import announce
 from ewsjf_ray.router.service import Service
 

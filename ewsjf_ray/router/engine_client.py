@@ -11,7 +11,7 @@ import aiohttp
 from ewsjf_ray.protocol.engine import EngineInfo
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.queue_manager.dispatcher import Dispatcher
-from ewsjf_ray.router.interrupt import Interrupt
+from ewsjf_ray.router.http.interrupt import Interrupt
 from ewsjf_ray.scheduling.scheduler import Scheduler
 
 DISCOVERY_S = 2.0

@@ -8,20 +8,20 @@ from functools import partial
 
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.queue_manager.limits import RETRY_AFTER_S
-from ewsjf_ray.queue_manager.recent import length_class
-from ewsjf_ray.router import headers
+from ewsjf_ray.queue_manager.stats.recent import length_class
+from ewsjf_ray.queue_manager.stats.record import Record
 from ewsjf_ray.router.access import RequestContext
-from ewsjf_ray.router.client import Client
 from ewsjf_ray.router.engine_client import EngineLost, no_engine
-from ewsjf_ray.router.errors import Headers, reason_header
-from ewsjf_ray.router.events import EventStream, Usage
-from ewsjf_ray.router.record import Record
-from ewsjf_ray.router.relay import Reply, is_stream, read_whole, relay_stream
+from ewsjf_ray.router.http import headers
+from ewsjf_ray.router.http.client import Client
+from ewsjf_ray.router.http.errors import Headers, reason_header
+from ewsjf_ray.router.http.events import EventStream, Usage
+from ewsjf_ray.router.http.relay import Reply, is_stream, read_whole, relay_stream
 from ewsjf_ray.router.service import Service
 from ewsjf_ray.scheduling.leases import Lease
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.sizing.sizer import Size
-from ewsjf_ray.vllm_api.routes import Route
+from ewsjf_ray.vllm_api.routes import Format
 
 logger = logging.getLogger("ray.serve")
 
@@ -34,7 +34,7 @@ class RequestHandler:
     _context: RequestContext
     _request: Request
 
-    def __init__(self, service: Service, route: Route, client: Client) -> None:
+    def __init__(self, service: Service, route: Format, client: Client) -> None:
         self.client = client
         self._service = service
         self._route = route
@@ -207,7 +207,7 @@ class RequestHandler:
         record.outcome, record.ended_at = outcome, time.monotonic()
         if usage and outcome is Outcome.COMPLETED:
             record.prompt_tokens, record.output_tokens = usage
-            if self._route is Route.EMBEDDINGS:
+            if self._route is Format.EMBEDDINGS:
                 record.output_tokens = 0
         service.room.leave(self)
         if request := record.request:

@@ -11,19 +11,19 @@ from typing import TYPE_CHECKING, Any
 
 from ewsjf_ray.config import API_KEY_ENV, Settings
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
-from ewsjf_ray.queue_manager.attainment import Attainment
 from ewsjf_ray.queue_manager.dispatcher import Dispatcher
-from ewsjf_ray.queue_manager.engine_pool import EnginePool
 from ewsjf_ray.queue_manager.limits import QueueLimits
-from ewsjf_ray.queue_manager.policy_controller import PolicyController
-from ewsjf_ray.queue_manager.recent import Recent
+from ewsjf_ray.queue_manager.policy.controller import PolicyController
+from ewsjf_ray.queue_manager.pool.engine_pool import EnginePool
+from ewsjf_ray.queue_manager.stats.attainment import Attainment
+from ewsjf_ray.queue_manager.stats.recent import Recent
+from ewsjf_ray.queue_manager.stats.record import Record
 from ewsjf_ray.router import collector
 from ewsjf_ray.router.access import Access
-from ewsjf_ray.router.client import Client
 from ewsjf_ray.router.engine_client import EngineClient
-from ewsjf_ray.router.front_door import waiting_capacity
+from ewsjf_ray.router.http.client import Client
+from ewsjf_ray.router.http.front_door import waiting_capacity
 from ewsjf_ray.router.overrides import overridden
-from ewsjf_ray.router.record import Record
 from ewsjf_ray.scheduling.guard import Guard
 from ewsjf_ray.scheduling.scheduler import Scheduler
 from ewsjf_ray.sizing.pool import SizingPool
@@ -31,7 +31,7 @@ from ewsjf_ray.sizing.pool import SizingPool
 if TYPE_CHECKING:
     from ray.serve.handle import DeploymentHandle
 
-    from ewsjf_ray.queue_manager.metrics import Metrics
+    from ewsjf_ray.queue_manager.stats.metrics import Metrics
 
 logger = logging.getLogger("ray.serve")
 

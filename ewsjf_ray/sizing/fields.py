@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ewsjf_ray.sizing.bodies import Json, as_list
-from ewsjf_ray.vllm_api.routes import Route
+from ewsjf_ray.vllm_api.routes import Format
 
 _BILLING_HEADER = "x-anthropic-billing-header"
 """Claude Code's first system block. It differs in each call, and vLLM drops it."""
@@ -15,11 +15,11 @@ _RENDERING = ("messages", "add_generation_prompt", "chat_template", "chat_templa
 _SAMPLING = ("n", "max_tokens", "stream", "stream_options")
 _CHAT_ONLY = ("tools", "documents", "reasoning_effort", "max_completion_tokens")
 _READ = {
-    Route.CHAT: (*_TOKENIZING, *_RENDERING, *_SAMPLING, *_CHAT_ONLY),
-    Route.COMPLETIONS: (*_TOKENIZING, *_SAMPLING, "prompt", "prompt_embeds"),
-    Route.EMBEDDINGS: (*_TOKENIZING, *_RENDERING, "input"),
-    Route.MESSAGES: ("chat_template_kwargs", "max_tokens", "stream"),
-    Route.RESPONSES: (
+    Format.CHAT: (*_TOKENIZING, *_RENDERING, *_SAMPLING, *_CHAT_ONLY),
+    Format.COMPLETIONS: (*_TOKENIZING, *_SAMPLING, "prompt", "prompt_embeds"),
+    Format.EMBEDDINGS: (*_TOKENIZING, *_RENDERING, "input"),
+    Format.MESSAGES: ("chat_template_kwargs", "max_tokens", "stream"),
+    Format.RESPONSES: (
         "chat_template_kwargs",
         "max_output_tokens",
         "stream",
@@ -28,16 +28,16 @@ _READ = {
 }
 
 
-def read_by_engine(route: Route, fields: Json) -> Json:
+def read_by_engine(route: Format, fields: Json) -> Json:
     """A field that the route ignores is left out, so it cannot make a prompt look short."""
     return {name: fields[name] for name in (*_EVERYWHERE, *_READ[route]) if name in fields}
 
 
-def conversation(route: Route, fields: Json) -> Json:
+def conversation(route: Format, fields: Json) -> Json:
     """The chat request's fields that vLLM makes of this route's own."""
-    if route is Route.MESSAGES:
+    if route is Format.MESSAGES:
         return _from_messages(fields)
-    return _from_responses(fields) if route is Route.RESPONSES else {}
+    return _from_responses(fields) if route is Format.RESPONSES else {}
 
 
 def _from_messages(fields: Json) -> Json:

@@ -11,7 +11,7 @@ from ewsjf_ray.protocol.engine import EngineInfo
 from ewsjf_ray.sizing.estimate import TYPICAL_MODEL, WORD_COUNT, Estimator
 from ewsjf_ray.sizing.sizer import Size, Sizer
 from ewsjf_ray.sizing.tokenizer import Tokenizer
-from ewsjf_ray.vllm_api.routes import Route
+from ewsjf_ray.vllm_api.routes import Format
 
 logger = logging.getLogger("ray.serve")
 
@@ -45,7 +45,7 @@ class SizingPool:
                 asyncio.to_thread(self._load, engine.tokenizer, engine)
             )
 
-    async def size(self, route: Route, body: bytes) -> Size:
+    async def size(self, route: Format, body: bytes) -> Size:
         if self._loading and self._is_loading():
             await asyncio.wait([self._loading], timeout=self._patient_until - time.monotonic())
         if len(body) <= INLINE_BYTES:

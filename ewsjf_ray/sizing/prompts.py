@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ewsjf_ray.sizing.bodies import Json, as_list, flag
-from ewsjf_ray.vllm_api.routes import Route
+from ewsjf_ray.vllm_api.routes import Format
 
 _MEDIA_WORDS = ("image", "audio", "video", "file", "document")
 _MARK = secrets.token_hex(8)
@@ -78,11 +78,11 @@ class Chat:
 Prompt = Chat | str | list[int]
 
 
-def find_prompts(route: Route, fields: Json) -> list[Prompt]:
+def find_prompts(route: Format, fields: Json) -> list[Prompt]:
     """`fields` are those that the engine reads."""
-    if route is Route.COMPLETIONS:
+    if route is Format.COMPLETIONS:
         return _batch(fields.get("prompt"))
-    if route is Route.EMBEDDINGS and "messages" not in fields:
+    if route is Format.EMBEDDINGS and "messages" not in fields:
         return _batch(fields.get("input"))
     return [_chat(route, fields)]
 
@@ -95,10 +95,10 @@ def _batch(prompt: object) -> list[Prompt]:
     return [item if isinstance(item, str | list) else _as_json(item) for item in prompt]
 
 
-def _chat(route: Route, fields: Json) -> Chat:
+def _chat(route: Format, fields: Json) -> Chat:
     chat = Chat(tools=as_list(fields.get("tools")))
     given = fields.get("chat_template_kwargs")
-    generates = flag(fields.get("add_generation_prompt"), default=route is not Route.EMBEDDINGS)
+    generates = flag(fields.get("add_generation_prompt"), default=route is not Format.EMBEDDINGS)
     if effort := fields.get("reasoning_effort"):
         chat.template_args["enable_thinking"] = effort != "none"
     chat.template_args |= given if isinstance(given, dict) else {}

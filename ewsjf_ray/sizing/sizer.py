@@ -14,7 +14,7 @@ from ewsjf_ray.sizing.estimate import Estimator, Features
 from ewsjf_ray.sizing.fields import conversation, read_by_engine
 from ewsjf_ray.sizing.prompts import MEDIA_MARK, Chat, Prompt, find_prompts
 from ewsjf_ray.sizing.tokenizer import Tokenizer
-from ewsjf_ray.vllm_api.routes import Route
+from ewsjf_ray.vllm_api.routes import Format
 
 logger = logging.getLogger("ray.serve")
 
@@ -67,7 +67,7 @@ class Sizer:
         self.hash_key = os.urandom(32)
         self._slices = SliceCache()
 
-    def size(self, route: Route, body: bytes, settings: Settings) -> Size:
+    def size(self, route: Format, body: bytes, settings: Settings) -> Size:
         given = bodies.parse(body, settings.limits.max_json_depth)
         fields = read_by_engine(route, given)
         try:
@@ -79,7 +79,7 @@ class Sizer:
             size = Size(body, len(body) // 4 + 1)
         copies = positive_integer(fields.get("n")) or 1
         size.sequences = min(size.sequences * copies, MAX_SEQUENCES)
-        if route is Route.EMBEDDINGS:
+        if route is Format.EMBEDDINGS:
             size.max_output_tokens = 0
             return size
         limits = (positive_integer(fields.get(name)) for name in _OUTPUT_LIMITS)
@@ -90,7 +90,7 @@ class Sizer:
             size.body, size.hide_usage = changed, True
         return size
 
-    def _size_prompts(self, route: Route, body: bytes, fields: Json, image_tokens: int) -> Size:
+    def _size_prompts(self, route: Format, body: bytes, fields: Json, image_tokens: int) -> Size:
         prompts = find_prompts(route, fields)
         chat = prompts[0] if isinstance(prompts[0], Chat) else None
         special = flag(fields.get("add_special_tokens"), default=chat is None)
@@ -113,7 +113,7 @@ class Sizer:
         size = Size(body, max(total * len(prompts) // len(read), 1), len(prompts), len(prompts))
 
         plain = not (media or truncated or fields.get("tools") or fields.get("chat_template"))
-        if plain and cap and route in (Route.CHAT, Route.COMPLETIONS):
+        if plain and cap and route in (Format.CHAT, Format.COMPLETIONS):
             size.overlong = any(count.at_least > cap for count in counts)
         if len(prompts) == 1:
             count = counts[0]

@@ -3,7 +3,7 @@
 from enum import StrEnum
 
 
-class Route(StrEnum):
+class Format(StrEnum):
     CHAT = "/v1/chat/completions"
     COMPLETIONS = "/v1/completions"
     RESPONSES = "/v1/responses"
@@ -14,4 +14,4 @@ class Route(StrEnum):
     def names_events(self) -> bool:
         """Whether its streams have typed events. Those always report usage; the others only
         on request, and they end with `[DONE]`."""
-        return self in (Route.RESPONSES, Route.MESSAGES)
+        return self in (Format.RESPONSES, Format.MESSAGES)

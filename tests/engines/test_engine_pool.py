@@ -8,7 +8,7 @@ import pytest
 from aiohttp import web
 
 from ewsjf_ray.config import EngineSettings
-from ewsjf_ray.queue_manager import engine_pool, health
+from ewsjf_ray.queue_manager.pool import engine_pool, health
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler

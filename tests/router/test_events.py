@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
-from ewsjf_ray.router.errors import error_event
-from ewsjf_ray.router.events import EventStream, Usage, usage_in
-from ewsjf_ray.vllm_api.routes import Route
+from ewsjf_ray.router.http.errors import error_event
+from ewsjf_ray.router.http.events import EventStream, Usage, usage_in
+from ewsjf_ray.vllm_api.routes import Format
 from tests.router.scripted_engine import DONE, PROMPT_TOKENS, token_event, usage_event
 
 FUZZ = settings(derandomize=True, max_examples=300, deadline=None, database=None)
@@ -45,7 +45,7 @@ def relay(events, data, cuts=()):
 def test_a_stream_is_the_same_however_it_is_cut(texts, cuts, newline, hide):
     parts = [b": hello\n\n" + b"".join(map(token_event, texts)), usage_event(4), DONE]
     tokens, usage, done = (part.replace(b"\n", newline) for part in parts)
-    events = EventStream(Route.CHAT, hide_usage=hide)
+    events = EventStream(Format.CHAT, hide_usage=hide)
     passed = relay(events, tokens, cuts)
     assert (events.began, events.outcome, events.usage) == (True, None, Usage())
     passed += relay(events, usage + done, cuts) + events.finish()
@@ -54,7 +54,7 @@ def test_a_stream_is_the_same_however_it_is_cut(texts, cuts, newline, hide):
 
 
 @FUZZ
-@given(st.sampled_from(Route), st.lists(st.sampled_from(SCRAPS)), st.lists(st.integers(0, 200)))
+@given(st.sampled_from(Format), st.lists(st.sampled_from(SCRAPS)), st.lists(st.integers(0, 200)))
 def test_junk_passes_unchanged_and_crashes_nothing(route, scraps, cuts):
     data, events = b"".join(scraps), EventStream(route, hide_usage=False)
     assert data.startswith(relay(events, data, cuts) + events.finish())
@@ -62,7 +62,7 @@ def test_junk_passes_unchanged_and_crashes_nothing(route, scraps, cuts):
 
 
 def test_half_an_event_is_never_passed_on():
-    events = EventStream(Route.CHAT, hide_usage=False)
+    events = EventStream(Format.CHAT, hide_usage=False)
     assert events.feed(token_event() + token_event()[:20]) == token_event()
     assert (events.finish(), events.outcome) == (b"", None)
 
@@ -70,13 +70,13 @@ def test_half_an_event_is_never_passed_on():
 def test_unasked_usage_on_an_event_with_text_is_removed_alone():
     event = {"choices": [{"text": "a"}], "usage": {"completion_tokens": 1}}
     data = b"data: %b\n\n" % json.dumps(event).encode()
-    assert json.loads(EventStream(Route.CHAT, hide_usage=True).feed(data)[5:]) == {
+    assert json.loads(EventStream(Format.CHAT, hide_usage=True).feed(data)[5:]) == {
         "choices": [{"text": "a"}]
     }
 
 
 def test_a_response_begins_with_its_first_output_and_ends_with_its_usage():
-    events = EventStream(Route.RESPONSES, hide_usage=False)
+    events = EventStream(Format.RESPONSES, hide_usage=False)
     events.feed(typed("response.created", response={"usage": None, "error": None}))
     assert not events.began
     events.feed(typed("response.output_text.delta", delta="a"))
@@ -87,7 +87,7 @@ def test_a_response_begins_with_its_first_output_and_ends_with_its_usage():
 
 
 def test_anthropics_usage_is_put_together_from_two_events():
-    events = EventStream(Route.MESSAGES, hide_usage=False)
+    events = EventStream(Format.MESSAGES, hide_usage=False)
     start = {"input_tokens": 5, "cache_read_input_tokens": 16, "output_tokens": 0}
     events.feed(typed("message_start", message={"usage": start}))
     events.feed(typed("message_delta", usage={"output_tokens": 7}) + typed("message_stop"))
@@ -96,7 +96,7 @@ def test_anthropics_usage_is_put_together_from_two_events():
 
 @pytest.mark.parametrize(("code", "outcome"), [(500, "engine_error"), (400, "engine_refused")])
 def test_an_engines_error_event_is_not_a_completion(code, outcome):
-    events = EventStream(Route.CHAT, hide_usage=True)
+    events = EventStream(Format.CHAT, hide_usage=True)
     events.feed(token_event())
     events.feed(b'data: {"error": {"code": %d}}\n\n' % code + DONE)
     assert events.outcome == outcome
@@ -108,7 +108,7 @@ def test_usage_is_found_in_a_whole_reply_whatever_its_text_says():
 
 
 @pytest.mark.parametrize(
-    ("route", "schema"), [(Route.CHAT, "ErrorResponse"), (Route.RESPONSES, "ResponseErrorEvent")]
+    ("route", "schema"), [(Format.CHAT, "ErrorResponse"), (Format.RESPONSES, "ResponseErrorEvent")]
 )
 def test_our_error_events_fit_openai(fits_openai, route, schema):
     event = error_event(RequestError(Outcome.ENGINE_LOST, "Lost."), route)

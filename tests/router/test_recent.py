@@ -1,5 +1,5 @@
-from ewsjf_ray.queue_manager.recent import KEPT_REQUESTS, KEPT_SAMPLES, Recent
-from ewsjf_ray.router.record import Record
+from ewsjf_ray.queue_manager.stats.recent import KEPT_REQUESTS, KEPT_SAMPLES, Recent
+from ewsjf_ray.queue_manager.stats.record import Record
 from ewsjf_ray.scheduling.request import Request
 
 

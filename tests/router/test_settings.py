@@ -6,8 +6,8 @@ import pytest
 from ewsjf_ray.config import AccessSettings, load_settings
 from ewsjf_ray.protocol.outcomes import RequestError
 from ewsjf_ray.router.access import Access
-from ewsjf_ray.router.client import Client
-from ewsjf_ray.router.front_door import check_front_door, waiting_capacity
+from ewsjf_ray.router.http.client import Client
+from ewsjf_ray.router.http.front_door import check_front_door, waiting_capacity
 from ewsjf_ray.router.overrides import overridden
 from ewsjf_ray.router.service import Service
 

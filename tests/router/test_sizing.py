@@ -12,7 +12,7 @@ from ewsjf_ray.protocol.outcomes import RequestError
 from ewsjf_ray.sizing.estimate import Estimator
 from ewsjf_ray.sizing.sizer import Sizer
 from ewsjf_ray.sizing.tokenizer import Tokenizer
-from ewsjf_ray.vllm_api.routes import Route
+from ewsjf_ray.vllm_api.routes import Format
 from tests.router.word_tokenizer import TEMPLATE_TOKENS, words, write_model
 
 SETTINGS = Settings()
@@ -42,7 +42,7 @@ def sizer_for(folder=None, context_length=None):
     return sizer
 
 
-def size(sizer, route=Route.CHAT, **fields):
+def size(sizer, route=Format.CHAT, **fields):
     return sizer.size(route, json.dumps(fields).encode(), SETTINGS)
 
 
@@ -56,7 +56,7 @@ def exact(model_folder):
 
 
 @settings(derandomize=True, max_examples=200, deadline=None, database=None)
-@given(route=st.sampled_from(Route), fields=objects)
+@given(route=st.sampled_from(Format), fields=objects)
 def test_any_object_is_sized_and_only_its_stream_options_change(exact, route, fields):
     for sizer in (exact, sizer_for()):
         found = size(sizer, route, **fields)
@@ -71,7 +71,7 @@ def test_any_object_is_sized_and_only_its_stream_options_change(exact, route, fi
 def test_damaged_bytes_are_sized_or_refused_with_a_400(exact, at, junk, cut):
     body = json.dumps({"messages": user("a b"), "stream": True}).encode()
     try:
-        found = exact.size(Route.CHAT, body[:at] + junk + body[at + cut :], SETTINGS)
+        found = exact.size(Format.CHAT, body[:at] + junk + body[at + cut :], SETTINGS)
     except RequestError as refusal:
         assert refusal.outcome.status == 400
     else:
@@ -83,11 +83,11 @@ def test_every_route_counts_its_whole_prompt(exact):
     output = {"type": "function_call_output", "output": text}
     expected = 200 + TEMPLATE_TOKENS + 1
     assert (
-        size(exact, Route.MESSAGES, system=text, messages=user([result])).prompt_tokens == expected
+        size(exact, Format.MESSAGES, system=text, messages=user([result])).prompt_tokens == expected
     )
-    assert size(exact, Route.RESPONSES, instructions=text, input=text).prompt_tokens == expected
-    assert size(exact, Route.RESPONSES, input=[*user(text), output]).prompt_tokens == expected
-    assert size(exact, Route.EMBEDDINGS, input=[text, text]).prompt_tokens == 202
+    assert size(exact, Format.RESPONSES, instructions=text, input=text).prompt_tokens == expected
+    assert size(exact, Format.RESPONSES, input=[*user(text), output]).prompt_tokens == expected
+    assert size(exact, Format.EMBEDDINGS, input=[text, text]).prompt_tokens == 202
 
 
 @pytest.mark.parametrize(
@@ -122,7 +122,7 @@ def test_a_tokenizer_that_fails_does_not_fail_the_request(model_folder):
 
 
 def test_a_prompt_too_long_to_read_is_scaled_up(model_folder):
-    found = size(sizer_for(model_folder), Route.COMPLETIONS, prompt=words(1_000_000))
+    found = size(sizer_for(model_folder), Format.COMPLETIONS, prompt=words(1_000_000))
     assert found.prompt_tokens == pytest.approx(1_000_000, rel=0.001)
 
 
@@ -175,7 +175,7 @@ def test_each_turn_of_claude_code_starts_with_the_blocks_of_the_last(model_folde
     sizer, last = sizer_for(tokenized and model_folder), ()
     for turn in range(1, 12):
         call = claude_code_call(turn, f"x-anthropic-billing-header: n={turn};")
-        blocks = size(sizer, Route.MESSAGES, **call).blocks
+        blocks = size(sizer, Format.MESSAGES, **call).blocks
         assert len(blocks) > len(last)
         assert blocks[: max(len(last) - 1, 0)] == last[:-1]
         last = blocks
@@ -196,18 +196,18 @@ def test_a_known_prefix_is_not_tokenized_again_and_no_text_is_kept(model_folder)
 def test_the_cache_of_slices_is_bounded(model_folder, monkeypatch):
     monkeypatch.setattr("ewsjf_ray.sizing.blocks.KEPT_SLICES", 5)
     sizer = sizer_for(model_folder)
-    assert size(sizer, Route.COMPLETIONS, prompt=words(30_000)).prompt_tokens == 30_001
+    assert size(sizer, Format.COMPLETIONS, prompt=words(30_000)).prompt_tokens == 30_001
     assert len(sizer._slices._slices) == 5
 
 
 @pytest.mark.parametrize(
     ("route", "ignored"),
     [
-        (Route.MESSAGES, {"truncate_prompt_tokens": 1, "n": 9, "add_special_tokens": True}),
-        (Route.MESSAGES, {"documents": [words(500)], "max_completion_tokens": 7}),
-        (Route.RESPONSES, {"truncate_prompt_tokens": 1, "n": 9, "max_tokens": 7}),
-        (Route.CHAT, {"prompt_embeds": ["x"], "max_output_tokens": 7, "system": words(500)}),
-        (Route.EMBEDDINGS, {"n": 9, "tools": [words(500)]}),
+        (Format.MESSAGES, {"truncate_prompt_tokens": 1, "n": 9, "add_special_tokens": True}),
+        (Format.MESSAGES, {"documents": [words(500)], "max_completion_tokens": 7}),
+        (Format.RESPONSES, {"truncate_prompt_tokens": 1, "n": 9, "max_tokens": 7}),
+        (Format.CHAT, {"prompt_embeds": ["x"], "max_output_tokens": 7, "system": words(500)}),
+        (Format.EMBEDDINGS, {"n": 9, "tools": [words(500)]}),
     ],
 )
 def test_no_field_that_the_engine_ignores_changes_a_size(exact, route, ignored):
@@ -226,13 +226,13 @@ def test_the_template_gets_the_arguments_and_roles_that_vllm_gives_it(tmp_path):
         write_model(tmp_path, chat_template=template), None, {"enable_thinking": True}
     )
 
-    def tokens(route=Route.CHAT, **fields):
+    def tokens(route=Format.CHAT, **fields):
         return size(sizer, route, **{"messages": user("w2"), "input": "w2"} | fields).prompt_tokens
 
     assert tokens() == 3
     assert tokens(chat_template_kwargs={"enable_thinking": False}) == 1
     assert tokens(reasoning_effort="none") == 2
-    assert tokens(Route.MESSAGES, output_config={"effort": "high"}) == 4
-    assert tokens(Route.MESSAGES, thinking={"type": "disabled"}) == 2
-    assert tokens(Route.RESPONSES, reasoning={"effort": "none"}) == 2
+    assert tokens(Format.MESSAGES, output_config={"effort": "high"}) == 4
+    assert tokens(Format.MESSAGES, thinking={"type": "disabled"}) == 2
+    assert tokens(Format.RESPONSES, reasoning={"effort": "none"}) == 2
     assert tokens(messages=[*user("w2"), {"role": "developer", "content": "w3"}]) == 5

@@ -4,7 +4,7 @@ import json
 from typing import Any
 
 from ewsjf_ray.protocol.outcomes import RequestError
-from ewsjf_ray.vllm_api.routes import Route
+from ewsjf_ray.vllm_api.routes import Format
 
 Headers = list[tuple[bytes, bytes]]
 
@@ -29,17 +29,17 @@ def reason_header(outcome: str) -> tuple[bytes, bytes]:
 
 def error_body(refusal: RequestError, path: str) -> bytes:
     # Anthropic's shape is OpenAI's with one more field.
-    anthropic = {"type": "error"} if path == Route.MESSAGES else {}
+    anthropic = {"type": "error"} if path == Format.MESSAGES else {}
     return json.dumps(anthropic | {"error": _error(refusal)}).encode()
 
 
 def error_event(refusal: RequestError, path: str) -> bytes:
     """For a stream that has begun. It makes the `openai` and `anthropic` clients raise."""
-    if path == Route.RESPONSES:
+    if path == Format.RESPONSES:
         error = _error(refusal)
         event = error | {"type": "error", "sequence_number": 0, "error": error}
         return b"event: error\ndata: %b\n\n" % json.dumps(event).encode()
-    name = b"event: error\n" if path == Route.MESSAGES else b""
+    name = b"event: error\n" if path == Format.MESSAGES else b""
     return b"%bdata: %b\n\n" % (name, error_body(refusal, path))
 
 

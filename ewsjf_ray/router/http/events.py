@@ -5,14 +5,14 @@ import re
 from typing import Any, NamedTuple
 
 from ewsjf_ray.protocol.outcomes import Outcome
-from ewsjf_ray.vllm_api.routes import Route
+from ewsjf_ray.vllm_api.routes import Format
 
 _EVENT = re.compile(rb".*?(?:\r?\n\r?\n|\r\r)", re.DOTALL)
 _EVENT_ENDS = (b"\n\n", b"\n\r\n", b"\r\r")
 _USAGE_KEY = re.compile(rb'"usage"\s*:\s*')
 _BEFORE_FIRST_TOKEN = ("response.created", "response.in_progress", "response.queued", "ping")
 _LAST = ("message_stop", "response.completed", "response.incomplete")
-_END_MARKS = {Route.MESSAGES: b"message_stop", Route.RESPONSES: b'"response"'}
+_END_MARKS = {Format.MESSAGES: b"message_stop", Format.RESPONSES: b'"response"'}
 
 
 class Usage(NamedTuple):
@@ -48,7 +48,7 @@ def usage_in(reply: bytes) -> Usage:
 class EventStream:
     """Passes on whole events only, so that an error event can follow at any moment."""
 
-    def __init__(self, route: Route, *, hide_usage: bool) -> None:
+    def __init__(self, route: Format, *, hide_usage: bool) -> None:
         self.began = False
         """The first token, or whatever came in its place, has been seen."""
         self.outcome: Outcome | None = None

@@ -6,7 +6,7 @@ from math import ceil, log2
 from typing import Any
 
 from ewsjf_ray.learning.timings import SHORT_TOKENS
-from ewsjf_ray.router.record import Record
+from ewsjf_ray.queue_manager.stats.record import Record
 
 LENGTH_CLASSES = ("short", "long")
 WINDOW_S = 60.0

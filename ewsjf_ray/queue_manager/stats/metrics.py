@@ -12,8 +12,8 @@ from typing import Any
 from ray.serve.metrics import Counter, Gauge, Histogram
 
 from ewsjf_ray.protocol.outcomes import Outcome
-from ewsjf_ray.queue_manager.recent import length_class
-from ewsjf_ray.router.record import Record
+from ewsjf_ray.queue_manager.stats.recent import length_class
+from ewsjf_ray.queue_manager.stats.record import Record
 
 SECONDS = [0.01, 0.025, 0.05, 0.1, 0.15, 0.25, 0.5, 0.75, 1, 2, 3, 5, 10, 20, 30, 60, 120, 300, 600]
 TOKEN_SECONDS = [0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.065, 0.08, 0.1, 0.15, 0.2, 0.3, 0.5, 1, 2]

@@ -6,11 +6,11 @@ from typing import NamedTuple, Protocol
 from aiohttp import ClientResponse
 
 from ewsjf_ray.protocol.outcomes import Outcome
-from ewsjf_ray.router import headers
-from ewsjf_ray.router.client import Client
 from ewsjf_ray.router.engine_client import EngineLost
-from ewsjf_ray.router.errors import Headers
-from ewsjf_ray.router.events import EventStream, Usage, usage_in
+from ewsjf_ray.router.http import headers
+from ewsjf_ray.router.http.client import Client
+from ewsjf_ray.router.http.errors import Headers
+from ewsjf_ray.router.http.events import EventStream, Usage, usage_in
 
 
 class Reply(NamedTuple):

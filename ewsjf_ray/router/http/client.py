@@ -7,8 +7,8 @@ from collections.abc import Callable
 from starlette.types import Message, Receive, Scope, Send
 
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
-from ewsjf_ray.router.errors import Headers, error_body, error_event, error_headers
-from ewsjf_ray.router.interrupt import Interrupt
+from ewsjf_ray.router.http.errors import Headers, error_body, error_event, error_headers
+from ewsjf_ray.router.http.interrupt import Interrupt
 
 WRITE_BYTES = 256 * 1024
 

@@ -16,8 +16,8 @@ from ewsjf_ray.learning.step_times import StepTimes
 from ewsjf_ray.policies.rollout import Rollout
 from ewsjf_ray.policies.store import PolicyStore
 from ewsjf_ray.policies.versions import Policies
-from ewsjf_ray.queue_manager.tuning_jobs import Jobs
-from ewsjf_ray.queue_manager.tuning_schedule import Schedule
+from ewsjf_ray.queue_manager.policy.tuning_jobs import Jobs
+from ewsjf_ray.queue_manager.policy.tuning_schedule import Schedule
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.scheduler import Scheduler
 from ewsjf_ray.simulation.profiles import load_profile

@@ -4,9 +4,9 @@ import os
 
 from aiohttp import ClientResponse
 
-from ewsjf_ray.router.client import Client
-from ewsjf_ray.router.errors import Headers
-from ewsjf_ray.router.record import Record
+from ewsjf_ray.queue_manager.stats.record import Record
+from ewsjf_ray.router.http.client import Client
+from ewsjf_ray.router.http.errors import Headers
 
 # A list of what passes, as anything else might be a credential, or steer vLLM's own scheduler.
 _TO_ENGINE = (

@@ -16,8 +16,8 @@ import aiohttp
 from ewsjf_ray.config import EXTERNAL_KEY_ENV, EngineSettings
 from ewsjf_ray.protocol.engine import EngineInfo, Listener
 from ewsjf_ray.protocol.heartbeat import Replica
-from ewsjf_ray.queue_manager.health import POLL_S, Fault, HealthChecker
-from ewsjf_ray.queue_manager.heartbeat import HeartbeatSender
+from ewsjf_ray.queue_manager.pool.health import POLL_S, Fault, HealthChecker
+from ewsjf_ray.queue_manager.pool.heartbeat import HeartbeatSender
 from ewsjf_ray.vllm_api.probe import NO_ANSWER, Probe, open_session
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""One model's policy: learning it, and the jobs that tune it."""

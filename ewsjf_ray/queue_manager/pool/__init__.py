@@ -1,0 +1,1 @@
+"""One model's engines: discovery, health, draining and adapters."""

@@ -1,0 +1,1 @@
+"""What ended requests add up to, for status and for Prometheus."""
