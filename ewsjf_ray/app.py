@@ -9,15 +9,17 @@ import psutil
 import ray
 from ray.serve import Application, Deployment
 
-from ewsjf_ray.config import Settings, load_settings
+from ewsjf_ray.config import EngineSettings, Settings, load_settings
 from ewsjf_ray.engines.autoscaling import autoscaling_config
 from ewsjf_ray.engines.deployment import Engine
-from ewsjf_ray.engines.layout import local_gpus, settle
+from ewsjf_ray.engines.layout import local_gpus, settle_all
 from ewsjf_ray.engines.supervisor import STOP_GRACE_S
+from ewsjf_ray.models import by_model, slug
+from ewsjf_ray.queue_manager.deployment import QueueManager
 from ewsjf_ray.router.deployment import Router
 
-_ROUTER, _ENGINE = cast(Deployment, Router), cast(Deployment, Engine)
-# Engines come and go with their nodes; the backlog should not.
+_ROUTER, _MANAGER, _ENGINE = (cast(Deployment, each) for each in (Router, QueueManager, Engine))
+# Other nodes come and go, and `state_dir` is there.
 _ON_THE_HEAD_NODE = {"node:__internal_head__": 0.001}
 STARTS_PER_REPLICA = 3
 
@@ -29,24 +31,34 @@ def build(args: Mapping[str, Any]) -> Application:
         # Serve shows this only after three tries, inside a traceback.
         logging.getLogger("ray.serve").error("%s. `ewsjf check` finds this in seconds.", error)
         raise
+    models = {name: own.engine for name, own in by_model(settings).items()}
+    engines = {
+        name: _engines(name, engine, settings)
+        for name, engine in models.items()
+        if engine.backend != "external"
+    }
+    drain_s = max(engine.drain_timeout for engine in models.values())
+    on_head = {"num_cpus": 0, "resources": _ON_THE_HEAD_NODE}
+    manager = _MANAGER.options(graceful_shutdown_timeout_s=drain_s, ray_actor_options=on_head)
     router = _ROUTER.options(
-        graceful_shutdown_timeout_s=settings.engine.drain_timeout,
-        ray_actor_options={**(_ROUTER.ray_actor_options or {}), "resources": _ON_THE_HEAD_NODE},
+        num_replicas=settings.router.replicas,
+        graceful_shutdown_timeout_s=drain_s,
+        # A lone Router is as much a single point as the manager.
+        ray_actor_options=on_head if settings.router.replicas == 1 else {"num_cpus": 0},
     )
-    external = settings.engine.backend == "external"
-    return router.bind(settings, None if external else _engines(settings))
+    return router.bind(settings, manager.bind(settings, engines))
 
 
 def _settled(settings: Settings) -> Settings:
     """Decides once what each process would otherwise decide for itself."""
     try:
-        engine = settle(settings.engine, _gpus_of_each_node())
+        settings = settle_all(settings, _gpus_of_each_node())
     except ValueError as error:
         raise ValueError(f"Invalid ewsjf settings: {error}") from None
     state_dir = settings.state_dir
     if "://" not in state_dir:
         state_dir = str(_launch_folder() / Path(state_dir).expanduser())
-    return settings.model_copy(update={"engine": engine, "state_dir": state_dir})
+    return settings.model_copy(update={"state_dir": state_dir})
 
 
 def _gpus_of_each_node() -> list[float]:
@@ -65,13 +77,13 @@ def _launch_folder() -> Path:
     return Path(raylets[0].cwd()) if raylets else Path.cwd()
 
 
-def _engines(settings: Settings) -> Application:
-    engine = settings.engine
+def _engines(model: str, engine: EngineSettings, settings: Settings) -> Application:
     size: dict[str, Any] = {"num_replicas": engine.replicas}
     if engine.autoscaling:
         size = {"autoscaling_config": autoscaling_config(engine.autoscaling)}
     most = engine.autoscaling.max_replicas if engine.autoscaling else int(engine.replicas)
     return _ENGINE.options(
+        name=f"Engine-{slug(model)}" if model else "Engine",
         **size,
         # Serve counts the failed starts of all replicas together.
         max_constructor_retry_count=STARTS_PER_REPLICA * most,

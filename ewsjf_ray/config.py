@@ -133,6 +133,14 @@ class Slo(Strict):
         ) / 1000
 
 
+class ModelSettings(EngineSettings):
+    """An entry of `models`."""
+
+    model: str = Field(min_length=1)
+    slo: Slo | None = None
+    """In place of the application's."""
+
+
 class LearningSettings(Strict):
     history: PositiveInt = 100_000
     window: PositiveInt = 2_000
@@ -151,19 +159,11 @@ class LimitSettings(Strict):
 
 
 class RouterSettings(Strict):
-    replicas: int = 1
+    replicas: PositiveInt = 1
     retries: NonNegativeInt = 2
     keepalive_after: Seconds | None = None
     """Send SSE comments to a stream that has waited this long."""
     image_tokens: PositiveInt = 1024
-
-    @model_validator(mode="after")
-    def _one_replica(self) -> Self:
-        if self.replicas != 1:
-            raise ValueError(
-                "replicas must be 1: one Router orders the whole backlog and holds every lease"
-            )
-        return self
 
 
 class KeySettings(Strict):
@@ -219,6 +219,8 @@ class TuningSettings(Strict):
 
 class Settings(Strict):
     engine: EngineSettings = EngineSettings()
+    models: list[ModelSettings] = Field(default_factory=list)
+    """In place of `engine`."""
     router: RouterSettings = RouterSettings()
     scheduler: SchedulerSettings = SchedulerSettings()
     learning: LearningSettings = LearningSettings()
@@ -229,8 +231,15 @@ class Settings(Strict):
     state_dir: str = "ewsjf_state"
 
     @model_validator(mode="after")
+    def _engine_or_models(self) -> Self:
+        if self.models and self.engine != EngineSettings():
+            raise ValueError("engine and models are both set. Make engine an entry of models")
+        return self
+
+    @model_validator(mode="after")
     def _slo_within_limits(self) -> Self:
-        ttft, max_wait = self.slo.ttft or 0, self.limits.max_wait
+        slos = (self.slo, *(model.slo for model in self.models if model.slo))
+        ttft, max_wait = max(slo.ttft or 0 for slo in slos), self.limits.max_wait
         if ttft > max_wait and max_wait < LimitSettings().max_wait:
             raise ValueError(
                 f"slo.ttft allows {ttft:g} s, but limits.max_wait refuses a request after "

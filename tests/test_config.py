@@ -21,7 +21,7 @@ PAGE = (ROOT / "docs/settings.md").read_text()
         ({"engine": {"backend": "tgi"}}, "engine.backend"),
         ({"engine": {"backend": "external"}}, "at least one entry in urls"),
         ({"engine": {"replicas": 0}}, "engine.replicas"),
-        ({"router": {"replicas": 2}}, "one Router orders the whole backlog"),
+        ({"router": {"replicas": 0}}, "router.replicas"),
         ({"tuning": {"every": "soon"}}, "tuning.every: 'soon' is not a duration"),
         ({"limits": {"max_wait": float("nan")}}, "limits.max_wait"),
         ({"scheduler": {"guard": {"share": 0}}}, "scheduler.guard.share"),

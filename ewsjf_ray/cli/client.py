@@ -7,6 +7,7 @@ import requests
 
 from ewsjf_ray.cli.errors import BAD_INPUT, FAILED, fail
 from ewsjf_ray.config import ADMIN_KEY_ENV, API_KEY_ENV
+from ewsjf_ray.protocol.outcomes import Outcome
 
 TIMEOUT_S = 60
 
@@ -15,7 +16,8 @@ class Client:
     """Keys come from the environment, so that no shell history holds them. Any failure ends the
     command with one line."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, model: str | None = None) -> None:
+        self._query = {} if model is None else {"model": model}
         url = url.rstrip("/").removesuffix("/v1")
         self._url = url if "://" in url else f"http://{url}"
 
@@ -44,7 +46,12 @@ class Client:
             headers["authorization"] = f"Bearer {key}".encode().decode("latin-1")
         try:
             reply = requests.request(
-                method, self._url + path, json=body, headers=headers, timeout=TIMEOUT_S
+                method,
+                self._url + path,
+                params=self._query,
+                json=body,
+                headers=headers,
+                timeout=TIMEOUT_S,
             )
         except requests.Timeout:
             fail(f"{self._url} did not answer within {TIMEOUT_S} s")
@@ -56,7 +63,10 @@ class Client:
             hint = f" The key is read from {key_names[0]}." * (reply.status_code == 401)
             if reply.status_code == 403:
                 hint = " Set it where the application runs, and start that again."
-            fail(self._cause(reply) + hint, BAD_INPUT if reply.status_code == 400 else FAILED)
+            is_input = reply.status_code == 400 or (
+                reply.headers.get("x-ewsjf-reason") == Outcome.UNKNOWN_MODEL
+            )
+            fail(self._cause(reply) + hint, BAD_INPUT if is_input else FAILED)
         if "json" not in reply.headers.get("content-type", ""):
             fail(f"{self._url} is not an ewsjf application: {path} did not give JSON")
         return reply

@@ -38,6 +38,9 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JS
 
 UrlOption = Annotated[str, typer.Option(envvar="EWSJF_URL", help="Where the server is.")]
 ModelOption = Annotated[str | None, typer.Option(help="Default: the first that the server lists.")]
+OneOfModelsOption = Annotated[
+    str | None, typer.Option(help="Which model, where the application serves several.")
+]
 ContextOption = Annotated[
     int | None, typer.Option(min=128, help="The context length. Default: what the server states.")
 ]

@@ -13,7 +13,7 @@ from rich.table import Table
 from ewsjf_ray.cli.client import Client
 from ewsjf_ray.cli.documents import read_policy
 from ewsjf_ray.cli.errors import clear_errors, plain, tell
-from ewsjf_ray.cli.options import DEFAULT_URL, JsonOption, UrlOption
+from ewsjf_ray.cli.options import DEFAULT_URL, JsonOption, OneOfModelsOption, UrlOption
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.edits import with_values
 
@@ -26,9 +26,9 @@ app = typer.Typer(
 
 @app.command()
 @clear_errors()
-def show(url: UrlOption = DEFAULT_URL) -> None:
+def show(url: UrlOption = DEFAULT_URL, model: OneOfModelsOption = None) -> None:
     """Print the live policy as JSON that `set` accepts."""
-    reply = Client(url).get(POLICY)
+    reply = Client(url, model).get(POLICY)
     tell([f"Version {_version(reply)}"])
     print(json.dumps(reply.json(), indent=2))
 
@@ -45,9 +45,10 @@ def set_policy(
         ),
     ],
     url: UrlOption = DEFAULT_URL,
+    model: OneOfModelsOption = None,
 ) -> None:
     """Swap a policy in, as a new version."""
-    client, base = Client(url), None
+    client, base = Client(url, model), None
     if len(changes) == 1 and ("=" not in changes[0] or Path(changes[0]).is_file()):
         policy = read_policy(Path(changes[0]))
     else:
@@ -64,9 +65,11 @@ def set_policy(
 
 @app.command()
 @clear_errors()
-def history(url: UrlOption = DEFAULT_URL, as_json: JsonOption = False) -> None:
+def history(
+    url: UrlOption = DEFAULT_URL, model: OneOfModelsOption = None, as_json: JsonOption = False
+) -> None:
     """List the stored versions, newest first."""
-    stored = Client(url).get(f"{POLICY}/history").json()
+    stored = Client(url, model).get(f"{POLICY}/history").json()
     if as_json:
         print(json.dumps(stored, indent=2))
         return
@@ -79,9 +82,9 @@ def history(url: UrlOption = DEFAULT_URL, as_json: JsonOption = False) -> None:
 
 
 @app.command()
-def rollback(url: UrlOption = DEFAULT_URL) -> None:
+def rollback(url: UrlOption = DEFAULT_URL, model: OneOfModelsOption = None) -> None:
     """Undo the last swap. Run it again to undo the one before."""
-    reply = Client(url).write("POST", f"{POLICY}/rollback")
+    reply = Client(url, model).write("POST", f"{POLICY}/rollback")
     print(f"Rolled back. Version {_version(reply)} is in force.")
 
 
@@ -89,9 +92,10 @@ def rollback(url: UrlOption = DEFAULT_URL) -> None:
 def pin(
     off: Annotated[bool, typer.Option("--off", help="Let the tuner swap again.")] = False,
     url: UrlOption = DEFAULT_URL,
+    model: OneOfModelsOption = None,
 ) -> None:
     """Pause the tuner's swaps. Your own still work."""
-    Client(url).write("PUT", f"{POLICY}/pin", {"pinned": not off})
+    Client(url, model).write("PUT", f"{POLICY}/pin", {"pinned": not off})
     print("Unpinned: the tuner may swap again." if off else "Pinned: the tuner will not swap.")
 
 

@@ -14,11 +14,12 @@ from pydantic import ValidationError
 
 from ewsjf_ray.config import API_KEY_ENV, EngineSettings, Settings, describe, load_settings
 from ewsjf_ray.engines.launch import find_program
-from ewsjf_ray.engines.layout import local_gpus, settle
+from ewsjf_ray.engines.layout import least_replicas, local_gpus, settle_all
+from ewsjf_ray.models import by_model, overridden
 from ewsjf_ray.queue_manager.pool.engine_pool import external_probes
 from ewsjf_ray.router.access import Access
-from ewsjf_ray.router.overrides import overridden
 from ewsjf_ray.vllm_api.flags import command_line
+from ewsjf_ray.vllm_api.http_flags import unseen_by_callers
 from ewsjf_ray.vllm_api.probe import NO_ANSWER, open_session
 from ewsjf_ray.workloads.transforms import counted
 
@@ -48,29 +49,25 @@ def findings(config: Mapping[str, Any]) -> Iterator[Finding]:
     gpus, needed = local_gpus(), 0.0
     for app in ours:
         try:
-            settings = load_settings(app.args)
-            settings = settings.model_copy(
-                update={"engine": settle(settings.engine, [gpus], quiet=True)}
-            )
+            settings = settle_all(load_settings(app.args), [gpus], quiet=True)
             for deployment in app.deployments:
                 if deployment.name == "Router" and isinstance(deployment.user_config, dict):
                     settings = overridden(settings, deployment.user_config)
         except ValueError as error:
             yield False, f"{app.name}: {error}"
             continue
-        engine = settings.engine
-        environment = os.environ | (app.runtime_env or {}).get("env_vars", {}) | engine.env
+        environment = os.environ | (app.runtime_env or {}).get("env_vars", {})
         yield _attempt(partial(_keys, settings, host))
         yield _attempt(partial(_state_dir, settings.state_dir))
-        if engine.backend == "vllm":
-            yield _attempt(partial(_vllm, engine))
-            yield _attempt(partial(_model, engine.model, environment.get("HF_TOKEN")))
-        if engine.backend == "external":
-            yield from asyncio.run(_external_engines(engine))
-        else:
-            needed += _replicas(engine) * float(engine.gpus)
         address = f"http://{host}:{port}{(app.route_prefix or '').rstrip('/')}/v1"
-        yield True, f"{app.name} will serve {_what_starts(engine)}, at {address}"
+        for number, (name, own) in enumerate(by_model(settings).items()):
+            engine, prefix = own.engine, f"models.{number}." if settings.models else "engine."
+            for is_good, line in _engine_findings(name, engine, environment | engine.env):
+                yield is_good, line if is_good else line.replace("engine.", prefix, 1)
+            if engine.backend != "external":
+                needed += least_replicas(engine) * float(engine.gpus)
+            named = f" as {name}" if name else ""
+            yield True, f"{app.name} will serve {_what_starts(engine)}{named}, at {address}"
     if needed > gpus + 1e-9:
         yield False, f"engine.replicas: they need {needed:g} GPUs, and this machine has {gpus}"
     elif needed:
@@ -84,16 +81,23 @@ def _attempt(check: Callable[[], str]) -> Finding:
         return False, str(error)
 
 
-def _replicas(engine: EngineSettings) -> int:
-    return engine.autoscaling.min_replicas if engine.autoscaling else int(engine.replicas)
+def _engine_findings(
+    name: str, engine: EngineSettings, environment: Mapping[str, str]
+) -> Iterator[Finding]:
+    yield from ((True, warning) for warning in unseen_by_callers(engine.vllm_args))
+    if engine.backend == "vllm":
+        yield _attempt(partial(_vllm, engine))
+        yield _attempt(partial(_model, engine.model, environment.get("HF_TOKEN")))
+    if engine.backend == "external":
+        yield from asyncio.run(_external_engines(name, engine))
 
 
 def _what_starts(engine: EngineSettings) -> str:
     if engine.backend == "external":
         return counted(len(engine.urls), "external engine")
     if engine.backend == "simulated":
-        return f"{counted(_replicas(engine), 'SIMULATED engine')}, with no model"
-    engines, flags = counted(_replicas(engine), "vLLM engine"), command_line(engine.vllm_args)
+        return f"{counted(least_replicas(engine), 'SIMULATED engine')}, with no model"
+    engines, flags = counted(least_replicas(engine), "vLLM engine"), command_line(engine.vllm_args)
     return f"{engine.model} on {engines} of {engine.gpus:g} GPUs each ({' '.join(flags)})"
 
 
@@ -165,13 +169,15 @@ def _model(model: str, token: str | None) -> str:
     return f"{model} can be downloaded"
 
 
-async def _external_engines(engine: EngineSettings) -> list[Finding]:
+async def _external_engines(model: str, engine: EngineSettings) -> list[Finding]:
     async def one(name: str, probe: Any) -> Finding:
         try:
             (await probe.get("/health")).raise_for_status()
             found = await probe.describe(name, engine)
         except (*NO_ANSWER, ValueError) as error:
             return False, f"engine.urls: {probe.url} is not usable: {str(error) or 'no answer'}"
+        if model and model not in (names := [entry["id"] for entry in found.models]):
+            return False, f"engine.model: {probe.url} serves {', '.join(names)}, and not {model}"
         served.add(found.models[0]["id"])
         return True, f"{probe.url} serves {found.models[0]['id']}"
 

@@ -11,7 +11,7 @@ from rich.table import Table
 
 from ewsjf_ray.cli.client import Client
 from ewsjf_ray.cli.errors import fail, plain
-from ewsjf_ray.cli.options import DEFAULT_URL, JsonOption, UrlOption
+from ewsjf_ray.cli.options import DEFAULT_URL, JsonOption, OneOfModelsOption, UrlOption
 
 BAR_CELLS = 12
 WORD_COLUMNS = {"Prompts", "Traffic", "Engine", "State", "Since", "Source", "Note"}
@@ -107,11 +107,11 @@ def _cache(cache: dict[str, Any]) -> str:
     return f"Cache: {kept}; {hits}"
 
 
-def _sections(state: dict[str, Any]) -> Iterator[RenderableType]:
+def _sections(name: str | None, state: dict[str, Any]) -> Iterator[RenderableType]:
     tuning, recent = state["tuning"], state["recent"]
     pinned = ", pinned" if tuning["pinned"] else ""
     yield plain(
-        f"{', '.join(state['backend_models']) or 'No model'}: {state['waiting']:,} waiting, "
+        f"{', '.join(state['backend_models']) or name or 'No model'}: {state['waiting']:,} waiting, "
         f"{state['in_flight']:,} on engines, "
         f"policy v{state['policy_version']} ({state['ordering']}{pinned})",
         "bold",
@@ -147,13 +147,18 @@ def _sections(state: dict[str, Any]) -> Iterator[RenderableType]:
         yield plain(f"Since start: {', '.join(outcomes)}")
 
 
-def status(url: UrlOption = DEFAULT_URL, as_json: JsonOption = False) -> None:
-    """Show a running Router's backlog, latency, queues, engines and policies."""
-    reply = Client(url).get("/ewsjf/status")
+def status(
+    url: UrlOption = DEFAULT_URL, model: OneOfModelsOption = None, as_json: JsonOption = False
+) -> None:
+    """Show a running application's backlog, latency, queues, engines and policies."""
+    reply = Client(url, model).get("/ewsjf/status")
     try:
         state = reply.json()
-        first, *others = _sections(state)
-    except (ValueError, KeyError, TypeError):
+        each = state["models"] if "models" in state else {state.get("model"): state}
+        first, *others = (
+            section for name, own in each.items() for section in _sections(name, state | own)
+        )
+    except (ValueError, KeyError, TypeError, AttributeError):
         fail(f"{url} did not answer with the status of a Router of this version")
     if as_json:
         print(json.dumps(state, indent=2))

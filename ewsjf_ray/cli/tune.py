@@ -33,6 +33,7 @@ def tune(
         typer.Argument(help="Tune on a workload or a trace file, with no server."),
     ] = None,
     app: Annotated[str, typer.Option(help="The Serve application to tune.")] = "ewsjf",
+    model: options.OneOfModelsOption = None,
     address: Annotated[
         str | None,
         typer.Option(help="Its Ray cluster. Default: RAY_ADDRESS, or the one that runs here."),
@@ -82,7 +83,7 @@ def tune(
         with redirect_stdout(sys.stderr if as_json else sys.stdout):
             if trace is None:
                 cluster.connect(address)
-                done = tune_application(app, overrides, slo, seed)
+                done = tune_application(app, model, overrides, slo, seed)
             else:
                 start = read_policy(policy) if policy else Policy()
                 workload = (trace, requests, rate, seed or 0, users, hints)

@@ -1,4 +1,4 @@
-"""Scaling on the Router's figures: tokens pass no Serve handle, so Serve sees no load itself."""
+"""Scaling on the queue manager's figures: tokens pass no Serve handle, so Serve sees no load."""
 
 from math import ceil
 from statistics import fmean

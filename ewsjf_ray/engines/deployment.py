@@ -8,7 +8,7 @@ from ray import serve
 from ewsjf_ray.config import EngineSettings
 from ewsjf_ray.engines.autoscaling import LOAD_METRIC
 from ewsjf_ray.engines.supervisor import Supervisor
-from ewsjf_ray.protocol.heartbeat import Replica
+from ewsjf_ray.protocol.engine import EngineInfo
 
 
 @serve.deployment(
@@ -23,17 +23,17 @@ class Engine:
     ) -> None:
         self._supervisor = Supervisor(settings, client_key_names)
         name = serve.get_replica_context().replica_id.unique_id
-        self._replica = await self._supervisor.start(name, ray.util.get_node_ip_address())
+        self._engine = await self._supervisor.start(name, ray.util.get_node_ip_address())
 
-    async def describe(self) -> Replica | None:
-        return None if self._supervisor.fault else self._replica
+    async def describe(self) -> EngineInfo | None:
+        return None if self._supervisor.fault else self._engine
 
     async def check_health(self) -> None:
         if fault := self._supervisor.fault:
             raise RuntimeError(fault)
 
     async def record_autoscaling_stats(self) -> dict[str, float]:
-        load = self._supervisor.routers.load
+        load = self._supervisor.managers.load
         return {} if load is None else {LOAD_METRIC: load}
 
     async def __del__(self) -> None:

@@ -17,7 +17,7 @@ from ewsjf_ray.vllm_api.flags import command_line, count, normalize, scheduling_
 _GUARD = "ewsjf_vllm_guard.Guard"
 # VLLM_API_KEY would lock the Router out; the guard takes its place.
 _WITHHELD = ("RAY_AUTH_TOKEN", "RAY_AUTH_TOKEN_PATH", "RAY_REDIS_PASSWORD", "VLLM_API_KEY")
-_PROBED_PATHS = "/health,/metrics"
+_PROBED_PATHS = "/health,/metrics,/v1/models"
 
 
 def server_command(settings: EngineSettings, host: str, port: int) -> list[str]:
@@ -27,6 +27,7 @@ def server_command(settings: EngineSettings, host: str, port: int) -> list[str]:
         honoured = normalize(asdict(scheduling_flags(flags))) | {"profile": settings.profile}
         if str(flags.get("max-model-len")) not in ("auto", "-1"):
             honoured["max-model-len"] = count(flags, "max-model-len")
+        honoured["served-model-name"] = flags.get("served-model-name")
         module = [sys.executable, "-m", "ewsjf_ray.engines.simulated"]
         return [*module, *command_line(honoured), *address]
 
@@ -62,6 +63,9 @@ def server_environment(
         # As if its environment were activated: vLLM runs `ninja` and others from there.
         beside = Path(find_program((settings.command or ["vllm"])[0])).parent
         inherited["PATH"] = os.pathsep.join([str(beside), inherited.get("PATH", os.defpath)])
+        if normalize(settings.vllm_args).get("enable-lora"):
+            # The guard leaves those routes to the queue manager alone.
+            inherited.setdefault("VLLM_ALLOW_RUNTIME_LORA_UPDATING", "1")
     env = {"PYTHONUNBUFFERED": "1", **inherited, **settings.env, guard.KEY_ENV: key}
     plugin = Path(guard.__file__).parent
     importable = plugin if settings.backend == "vllm" else plugin.parents[2]

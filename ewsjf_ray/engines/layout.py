@@ -5,14 +5,19 @@ import os
 from collections.abc import Sequence
 from math import floor
 from pathlib import Path
+from typing import TypeVar
 
-from ewsjf_ray.config import EngineSettings
+from ewsjf_ray.config import EngineSettings, ModelSettings, Settings
+from ewsjf_ray.models import names_of
 from ewsjf_ray.simulation.profiles import PROFILES, load_profile
 from ewsjf_ray.vllm_api.flags import count, gpus_needed, normalize, scheduling_flags, with_defaults
+from ewsjf_ray.vllm_api.http_flags import cors_options, unseen_by_callers
 
 VLLM_MEMORY_SHARE = 0.9
 
 logger = logging.getLogger("ray.serve")
+
+Engine = TypeVar("Engine", bound=EngineSettings)
 
 
 def local_gpus() -> int:
@@ -22,20 +27,62 @@ def local_gpus() -> int:
     return gpus
 
 
-def settle(
-    settings: EngineSettings, node_gpus: Sequence[float], *, quiet: bool = False
-) -> EngineSettings:
+def settle_all(settings: Settings, node_gpus: Sequence[float], *, quiet: bool = False) -> Settings:
+    if not settings.models:
+        engine = settle(settings.engine, node_gpus, quiet=quiet)
+        cors_options([engine.vllm_args])
+        return settings.model_copy(update={"engine": engine})
+    models: list[ModelSettings] = []
+    owners: dict[str, int] = {}
+    for number, entry in enumerate(settings.models):
+        # Several cannot each take all that fits.
+        shares = len(settings.models) > 1 and entry.replicas == "auto" and not entry.autoscaling
+        try:
+            entry = entry.model_copy(update={"replicas": 1}) if shares else entry
+            models.append(settle(entry, node_gpus, quiet=quiet))
+        except ValueError as error:
+            raise ValueError(str(error).replace("engine.", f"models.{number}.")) from None
+        for name in names_of(models[-1]):
+            if owners.setdefault(name, number) != number:
+                raise ValueError(
+                    f"models.{number}: the name {name!r} is taken by models.{owners[name]}. "
+                    "Give one a served-model-name in its vllm_args"
+                )
+    cors_options(model.vllm_args for model in models)
+    if len(models) > 1 and any(node_gpus):
+        _check_gpu_sum(models, sum(node_gpus))
+    return settings.model_copy(update={"models": models})
+
+
+def least_replicas(engine: EngineSettings) -> int:
+    return engine.autoscaling.min_replicas if engine.autoscaling else int(engine.replicas)
+
+
+def _check_gpu_sum(models: Sequence[EngineSettings], gpus: float) -> None:
+    """A cluster with no GPU at all may be waiting for its nodes, as under KubeRay."""
+    ours = [model for model in models if model.backend != "external" and model.gpus]
+    if (needed := sum(least_replicas(model) * float(model.gpus) for model in ours)) > gpus + 1e-9:
+        terms = " + ".join(f"{least_replicas(m)} x {m.gpus:g} for {names_of(m)[0]}" for m in ours)
+        raise ValueError(f"models: they need {terms} = {needed:g} GPUs, and there are {gpus:g}")
+
+
+def settle(settings: Engine, node_gpus: Sequence[float], *, quiet: bool = False) -> Engine:
     """The same settings with nothing left on `auto`. `node_gpus` has an entry for each node."""
     backend = settings.backend
     if backend == "auto":
         backend = "vllm" if any(node_gpus) else "simulated"
+    flags = normalize(settings.vllm_args)
+    if backend == "simulated" and isinstance(settings, ModelSettings):
+        flags.setdefault("served-model-name", [settings.model])
     if backend == "simulated" and not quiet:
         logger.warning(
-            "The engines are SIMULATED%s: no model runs, and only the name `simulated` is served.",
+            "The engines are SIMULATED%s: no model runs, and they serve the name `%s`.",
             ", as the cluster has no GPU" if settings.backend == "auto" else "",
+            settings.model if isinstance(settings, ModelSettings) else "simulated",
         )
+    for warning in () if quiet else unseen_by_callers(flags):
+        logger.warning("%s.", warning)
 
-    flags = normalize(settings.vllm_args)
     if backend != "external":
         flags = with_defaults(flags)
     elif settings.autoscaling:
@@ -65,7 +112,7 @@ def settle(
 
     settled = {"backend": backend, "vllm_args": flags, "gpus": gpus, "replicas": replicas}
     profile = {"profile": _profile(settings.profile)}
-    return EngineSettings.model_validate(dict(settings) | settled | profile)
+    return type(settings).model_validate(dict(settings) | settled | profile)
 
 
 def _replicas_that_fit(gpus: float, node_gpus: Sequence[float]) -> int:

@@ -7,6 +7,7 @@ import shutil
 import time
 from collections.abc import Collection
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 
 from aiohttp import web
 
@@ -15,7 +16,8 @@ from ewsjf_ray.engines.child import Child
 from ewsjf_ray.engines.launch import server_command, server_environment
 from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import KEY_HEADER, REFUSAL, key_matches
 from ewsjf_ray.engines.ports import claim_port, http_url
-from ewsjf_ray.protocol.heartbeat import HEARTBEAT_PATH, Heartbeat, Replica, Routers
+from ewsjf_ray.protocol.engine import EngineInfo
+from ewsjf_ray.protocol.heartbeat import HEARTBEAT_PATH, Heartbeat, Managers
 from ewsjf_ray.vllm_api.flags import gpus_needed, normalize, without_refused_defaults
 from ewsjf_ray.vllm_api.probe import NO_ANSWER, Probe, open_session
 
@@ -29,7 +31,7 @@ logger = logging.getLogger("ray.serve")
 
 class Supervisor:
     def __init__(self, settings: EngineSettings, client_key_names: Collection[str] = ()) -> None:
-        self.routers = Routers()
+        self.managers = Managers()
         self._settings = settings
         self._client_key_names = client_key_names
         self._key = secrets.token_urlsafe(32)
@@ -43,7 +45,7 @@ class Supervisor:
         control.router.add_post(HEARTBEAT_PATH, self._heartbeat)
         self._control = web.AppRunner(control, access_log=None, shutdown_timeout=1)
 
-    async def start(self, name: str, host: str) -> Replica:
+    async def start(self, name: str, host: str) -> EngineInfo:
         """Returns once the server answers. If it does not, nothing is left running."""
         try:
             port = claim_port(host, FIRST_SERVER_PORT, self._ports)
@@ -59,12 +61,12 @@ class Supervisor:
         except BaseException:
             await self._close(grace_s=0)
             raise
-        replica = Replica(engine, http_url(host, control_port))
+        engine = replace(engine, control_url=http_url(host, control_port))
         logger.info(
             "Engine %s is ready: pid %d at %s, with its metrics at %s/metrics.",
-            *(name, self._child.pid, engine.url, replica.control_url),
+            *(name, self._child.pid, engine.url, engine.control_url),
         )
-        return replica
+        return engine
 
     @property
     def fault(self) -> str | None:
@@ -76,7 +78,7 @@ class Supervisor:
     async def drain_and_stop(self) -> None:
         self._stopping = True
         deadline = time.monotonic() + self._settings.drain_timeout
-        while not (self.fault or self.routers.released) and time.monotonic() < deadline:
+        while not (self.fault or self.managers.released) and time.monotonic() < deadline:
             await asyncio.sleep(0.1)
         await self._close(STOP_GRACE_S)
 
@@ -149,8 +151,8 @@ class Supervisor:
         if not key_matches(request.headers.get(KEY_HEADER, ""), self._key):
             return web.json_response(REFUSAL, status=401)
         beat = Heartbeat(**await request.json())
-        self.routers.hear(beat)
+        self.managers.hear(beat)
         if beat.fault and not self.fault and self._child:
-            self._fault = f"The Router gave up on the engine: {beat.fault}."
+            self._fault = f"The queue manager gave up on the engine: {beat.fault}."
             await asyncio.to_thread(self._child.stop, 0)
         return web.json_response({"stopping": self._stopping})

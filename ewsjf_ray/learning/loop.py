@@ -66,6 +66,12 @@ class StrategicLoop:
         self._scheduler.repartition(adjusted, now)
         return True
 
+    def inherit(self, spans: list[Span], settings: LearningSettings, now: float) -> None:
+        """A predecessor's queues stand until there is a window of traffic to learn from."""
+        if spans and not self._partitioned:
+            self._scheduler.repartition(spans, now)
+            self._partitioned, self._partitioned_at = max(settings.window // 4, 1), now
+
     def _fit_cost(self, settings: LearningSettings, now: float) -> None:
         if engines := [engine.capacity for engine in self._scheduler.engines.values()]:
             rows = self._monitor.latest(settings.window)

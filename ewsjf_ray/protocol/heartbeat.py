@@ -1,4 +1,4 @@
-"""The line between a Router and one Engine replica.
+"""The line between a queue manager and one Engine replica.
 
 It is plain HTTP because a Serve handle cannot name a replica, and does not reach one that is
 stopping, which is when the replica most needs to hear of its open requests.
@@ -7,29 +7,21 @@ stopping, which is when the replica most needs to hear of its open requests.
 import time
 from dataclasses import dataclass
 
-from ewsjf_ray.protocol.engine import EngineInfo
 from ewsjf_ray.scheduling.scheduler import Scheduler
 
 HEARTBEAT_PATH = "/heartbeat"
 HEARTBEAT_S = 0.5
-ROUTER_GONE_AFTER_S = 15.0
-
-
-@dataclass(frozen=True, slots=True)
-class Replica:
-    """A replica's answer to the Router's discovery."""
-
-    engine: EngineInfo
-    control_url: str
+MANAGER_GONE_AFTER_S = 30.0
+"""Long enough for a successor to take over a replica that is draining."""
 
 
 @dataclass(frozen=True, slots=True)
 class Heartbeat:
-    router: str
+    manager: str
     load: float
     """1 is a full engine; a backlog takes it up to 2."""
     released: bool
-    """This Router has no request on the engine, and will send it none."""
+    """This manager has no request on the engine, and will send it none."""
     fault: str | None = None
     """Asks for the replica to be replaced."""
 
@@ -46,14 +38,14 @@ def engine_load(scheduler: Scheduler, engine_id: str, now: float) -> float:
     return min(max(kv, sequences, bool(engine.prefill_tokens)), 1.0)
 
 
-class Routers:
-    """A replica's view of the Routers that use it. There are two while one replaces the other."""
+class Managers:
+    """A replica's view of the managers that use it. There are two while one replaces the other."""
 
     def __init__(self) -> None:
         self._heard: dict[str, tuple[float, Heartbeat]] = {}
 
     def hear(self, beat: Heartbeat) -> None:
-        self._heard[beat.router] = (time.monotonic(), beat)
+        self._heard[beat.manager] = (time.monotonic(), beat)
 
     @property
     def load(self) -> float | None:
@@ -64,6 +56,6 @@ class Routers:
         return all(beat.released for beat in self._recent())
 
     def _recent(self) -> list[Heartbeat]:
-        since = time.monotonic() - ROUTER_GONE_AFTER_S
-        self._heard = {router: heard for router, heard in self._heard.items() if heard[0] > since}
+        since = time.monotonic() - MANAGER_GONE_AFTER_S
+        self._heard = {name: heard for name, heard in self._heard.items() if heard[0] > since}
         return [beat for _, beat in self._heard.values()]

@@ -27,6 +27,7 @@ class Outcome(StrEnum):
     UNAUTHORIZED = "invalid_api_key", 401
     FORBIDDEN = "forbidden", 403
     NOT_FOUND = "not_found", 404
+    UNKNOWN_MODEL = "model_not_found", 404
     WRONG_METHOD = "method_not_allowed", 405
     CONFLICT = "conflict", 409
     STALE_VERSION = "stale_version", 412
@@ -37,6 +38,7 @@ class Outcome(StrEnum):
     WAITED_TOO_LONG = "waited_too_long", 429
     DEADLINE_PASSED = "deadline_passed", 429
     NO_ENGINE = "no_engine", 503
+    NO_MANAGER = "no_queue_manager", 503
     STATE_UNWRITABLE = "state_unwritable", 503
     INTERNAL_ERROR = "internal_error", 500
 
@@ -49,3 +51,6 @@ class RequestError(Exception):
         self.outcome = outcome
         self.message = message
         self.retry_after = retry_after
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return RequestError, (self.outcome, self.message, self.retry_after)

@@ -1,1 +1,1 @@
-"""The backlog: dispatch, queue limits, the engine pool and its health, metrics, tuning jobs."""
+"""The QueueManager deployment: one order, one set of leases and one set of limits for all."""

@@ -1,1 +1,1 @@
-"""The Router deployment: size, queue, admit and relay."""
+"""The Router deployment: keys, sizing and the relay. It shares no state but by the manager."""

@@ -29,8 +29,7 @@ class RequestContext:
 
 
 class Access:
-    def __init__(self, settings: AccessSettings, *, had_keys: bool = False) -> None:
-        """An API that has had keys stays closed when the last one is revoked."""
+    def __init__(self, settings: AccessSettings) -> None:
         self._keys: list[tuple[bytes, KeySettings]] = []
         for number, key in enumerate(settings.keys):
             digest = bytes.fromhex(key.sha256) if key.sha256 else _from_env(key)
@@ -42,7 +41,7 @@ class Access:
         if digest := _from_env(_ORDINARY):
             self._keys.append((digest, _ORDINARY))
         self.has_keys = bool(self._keys)
-        self.is_open = not (self.has_keys or had_keys)
+        self.is_open = not self.has_keys
         self._admin = _from_env(_ADMIN)
         if self._admin:
             self._keys.append((self._admin, _ADMIN))

@@ -1,45 +1,50 @@
-"""The routes that read and change the policy, and export the trace. The API guards them."""
+"""The routes that read and change a model's policy and adapters, and export its trace.
+
+The API guards them, and the queue manager does the work.
+"""
 
 import json
 import re
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, StrictBool, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, ValidationError
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from ewsjf_ray.config import describe
-from ewsjf_ray.learning.sample import Sample
 from ewsjf_ray.policies.store import Version
-from ewsjf_ray.policies.versions import StaleVersion, SwapRefused, Unwritable
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
-from ewsjf_ray.queue_manager.policy.controller import PolicyController
+from ewsjf_ray.queue_manager.pool.adapters import LOAD, UNLOAD
+from ewsjf_ray.router.link.connection import Call
 from ewsjf_ray.scheduling.policy import Policy, Strict
-from ewsjf_ray.tuning.offload import offload
 from ewsjf_ray.workloads.recording import MEDIA_TYPE
 
 Model = TypeVar("Model", bound=BaseModel)
-Handler = Callable[[PolicyController, Request], Awaitable[Response]]
+Handler = Callable[[Call, Request], Awaitable[Response]]
 
 
 class Pin(Strict):
     pinned: StrictBool
 
 
-def routes(controller: PolicyController) -> list[Route]:
+class Adapter(BaseModel):
+    """The rest is for the engines to judge."""
+
+    model_config = ConfigDict(extra="allow")
+    lora_name: str = Field(min_length=1, max_length=1024)
+
+
+def routes(ask_manager: Call) -> list[Route]:
     def route(path: str, **handlers: Handler) -> Route:
         async def endpoint(request: Request) -> Response:
-            handler = handlers["GET" if request.method == "HEAD" else request.method]
-            try:
-                return await handler(controller, request)
-            except StaleVersion as error:
-                raise RequestError(Outcome.STALE_VERSION, f"Not changed: {error}.") from None
-            except Unwritable as error:
-                raise RequestError(Outcome.STATE_UNWRITABLE, f"Not changed: {error}.") from None
-            except SwapRefused as error:
-                raise RequestError(Outcome.CONFLICT, f"Not changed: {error}.") from None
+            def ask(method: str, *args: Any) -> Awaitable[Any]:
+                return ask_manager(method, request.query_params.get("model"), *args)
+
+            return await handlers["GET" if request.method == "HEAD" else request.method](
+                ask, request
+            )
 
         return Route(path, endpoint, methods=list(handlers))
 
@@ -49,36 +54,42 @@ def routes(controller: PolicyController) -> list[Route]:
         route("/ewsjf/policy/history", GET=_history),
         route("/ewsjf/policy/pin", PUT=_pin),
         route("/ewsjf/trace", GET=_trace),
+        route(LOAD, POST=_change_adapter),
+        route(UNLOAD, POST=_change_adapter),
     ]
 
 
-async def _get_policy(controller: PolicyController, request: Request) -> Response:
-    return _policy_response(controller.policies.current)
+async def _get_policy(ask: Call, request: Request) -> Response:
+    return _policy_response(await ask("policy"))
 
 
-async def _put_policy(controller: PolicyController, request: Request) -> Response:
-    policy = await _parse(request, Policy)
-    return _policy_response(await controller.policies.swap(policy, "operator", base=_base(request)))
+async def _put_policy(ask: Call, request: Request) -> Response:
+    return _policy_response(await ask("set_policy", await _parse(request, Policy), _base(request)))
 
 
-async def _rollback(controller: PolicyController, request: Request) -> Response:
-    return _policy_response(await controller.policies.rollback(base=_base(request)))
+async def _rollback(ask: Call, request: Request) -> Response:
+    return _policy_response(await ask("rollback", _base(request)))
 
 
-async def _history(controller: PolicyController, request: Request) -> Response:
-    versions = [v.model_dump(exclude={"format_version"}) for v in controller.policies.history()]
-    return JSONResponse({"pinned": controller.policies.pinned, "versions": versions})
+async def _history(ask: Call, request: Request) -> Response:
+    return JSONResponse(await ask("history"))
 
 
-async def _pin(controller: PolicyController, request: Request) -> Response:
+async def _pin(ask: Call, request: Request) -> Response:
     pin = await _parse(request, Pin)
-    await controller.policies.pin(pin.pinned)
+    await ask("pin", pin.pinned)
     return JSONResponse(pin.model_dump())
 
 
-async def _trace(controller: PolicyController, request: Request) -> Response:
-    sample = controller.observe(controller.settings.learning.history).sample
-    return Response(await offload(Sample.export, sample), media_type=MEDIA_TYPE)
+async def _trace(ask: Call, request: Request) -> Response:
+    return Response(await ask("trace"), media_type=MEDIA_TYPE)
+
+
+async def _change_adapter(ask: Call, request: Request) -> Response:
+    adapter = await _parse(request, Adapter)
+    path = UNLOAD if request.scope["path"].endswith(UNLOAD) else LOAD
+    status, content_type, body = await ask("change_adapter", path, adapter.model_dump())
+    return Response(body, status, media_type=content_type)
 
 
 def _policy_response(version: Version) -> Response:

@@ -1,7 +1,6 @@
 """The Router as a Serve deployment."""
 
 import asyncio
-import logging
 from typing import Any
 
 import ray
@@ -9,15 +8,10 @@ from ray import serve
 from ray.serve.handle import DeploymentHandle
 
 from ewsjf_ray.config import Settings
-from ewsjf_ray.queue_manager.policy.tuner_calls import TunerCalls
-from ewsjf_ray.queue_manager.stats.metrics import Metrics
-from ewsjf_ray.router import collector
 from ewsjf_ray.router.api import Api
+from ewsjf_ray.router.http import collector
 from ewsjf_ray.router.http.front_door import check_front_door
 from ewsjf_ray.router.ready import announce
-from ewsjf_ray.router.service import Service
-
-logger = logging.getLogger("ray.serve")
 
 
 @serve.deployment(
@@ -28,35 +22,37 @@ logger = logging.getLogger("ray.serve")
     # Not None, so that Serve always calls `reconfigure` as part of start-up.
     user_config={},
     logging_config={"enable_access_log": False},
+    health_check_period_s=1,
     graceful_shutdown_wait_loop_s=0.2,
 )
 @serve.ingress()
-class Router(TunerCalls):
-    async def __init__(  # type: ignore[misc]
-        self, settings: Settings, engines: DeploymentHandle | None
+class Router:
+    async def __init__(  # type: ignore[misc]  # Serve awaits a constructor.
+        self, settings: Settings, manager: DeploymentHandle
     ) -> None:
         check_front_door(ray.get_runtime_context().get_node_id())
-        context = serve.get_replica_context()
-        self._service = Service(settings, engines, context.app_name, Metrics())
-        self.controller = self._service.controller
-        self._serving = False
-        await self._service.start()
-        self._announcing = asyncio.create_task(announce(self._service, context.app_name))
+        self._manager = manager
+        self._api = Api(settings, self._call_manager)
+        app_name = serve.get_replica_context().app_name
+        self._announcing = asyncio.create_task(announce(self._api, app_name))
         collector.exempt_what_is_loaded()
 
     def __serve_build_asgi_app__(self) -> Api:
-        return Api(self._service)
+        return self._api
 
     async def reconfigure(self, user_config: dict[str, Any]) -> None:
-        try:
-            self._service.reconfigure(user_config)
-        except ValueError as error:
-            if not self._serving:
-                raise
-            # Serve stops a replica that raises here, and a typo must not cost the backlog.
-            self._service.settings_error = str(error)
-            logger.error("The new user_config is ignored. %s", error)
-        self._serving = True
+        await self._api.configure(user_config)
 
     async def check_health(self) -> None:
-        self._service.check_health()
+        self._api.raise_if_broken()
+
+    async def queue_manager(self) -> DeploymentHandle:
+        """For a tuner, which can get a handle only to the ingress."""
+        return self._manager
+
+    async def _call_manager(self, method: str, *args: Any) -> Any:
+        return await getattr(self._manager, method).remote(*args)
+
+    async def __del__(self) -> None:
+        if hasattr(self, "_api"):
+            await self._api.stop()

@@ -13,17 +13,21 @@ import requests
 from ray.job_submission import JobSubmissionClient
 
 from ewsjf_ray.config import API_KEY_ENV
-from ewsjf_ray.router.service import Service
+from ewsjf_ray.protocol.outcomes import RequestError
+from ewsjf_ray.router.api import Api
 
 logger = logging.getLogger("ray.serve")
 
 POLL_S = 1.0
 
 
-async def announce(service: Service, app_name: str) -> None:
-    """Once Serve routes to us and an engine is in rotation."""
-    while not service.engine_client.ready:
+async def announce(api: Api, app_name: str) -> None:
+    """Once Serve routes to us and an engine is in rotation. Only the oldest Router says it."""
+    listings, tickets = api.directory.models.values(), api.tickets
+    while not api.directory.ready:
         await asyncio.sleep(POLL_S)
+    if tickets.state and tickets.state.routers[0] != tickets.name:
+        return
     try:
         while (details := await asyncio.to_thread(_details))["applications"][app_name][
             "status"
@@ -35,10 +39,13 @@ async def announce(service: Service, app_name: str) -> None:
     host, port = details["http_options"]["host"], details["http_options"]["port"]
     prefix = details["applications"][app_name]["route_prefix"].rstrip("/")
     url = f"http://{f'[{host}]' if ':' in host else host}:{port}{prefix}"
-    models = ", ".join(service.engine_client.models)
+    for listing in listings:
+        with suppress(RequestError):
+            await listing.require_engine()
+    models = ", ".join(name for listing in listings for name in listing.entries)
     logger.info("Ready: %s at %s/v1, and the live page at %s/ewsjf/ui", models, url, url)
     with suppress(ValueError):
-        if service.access.is_open and not ipaddress.ip_address(host).is_loopback:
+        if api.settings.access.is_open and not ipaddress.ip_address(host).is_loopback:
             logger.warning("Other machines can call %s with no key. Set %s.", url, API_KEY_ENV)
 
 

@@ -101,8 +101,11 @@ class Round:
         return isinstance(answer, Assignment)
 
     def _turn_away(self, request: Request, refusal: Refusal) -> None:
-        has_own_reason = request.bulky or request.avoid or refusal.cause is Wait.PREFIX
-        if has_own_reason and len(self._skipped) < LOOK_AHEAD:
+        is_confined = request.avoid or request.only or request.adapter
+        has_own_reason = request.bulky or is_confined or refusal.cause is Wait.PREFIX
+        # To see that an adapter has no slot costs far less than a placement.
+        most = LOOK_AHEAD**2 if refusal.cause is Wait.ADAPTER else LOOK_AHEAD
+        if has_own_reason and len(self._skipped) < most:
             self._skipped.add(request)
         elif refusal.cause is Wait.ROOM and not has_own_reason:
             self._ceiling = request.lane.size if self.gate.policy.admission.lane else -inf

@@ -1,5 +1,6 @@
 """Capacity as leases: each is tied to one life of one engine, and is returned exactly once."""
 
+from collections import Counter
 from dataclasses import dataclass
 from math import inf
 
@@ -61,6 +62,9 @@ class EngineLoad:
         self.hits = HitCheck(window_tokens=2 * capacity.kv_tokens)
         self.prefills = Prefills(capacity)
         self.pace = Pace()
+        self.adapters: frozenset[str] = frozenset()
+        """Loaded. Those with a lease are active too."""
+        self.active_adapters: Counter[str] = Counter()
         self.leases: set[Lease] = set()
         self.prefilling: dict[Lease, Prefill] = {}
         self.sequences = 0
@@ -197,6 +201,10 @@ class EngineLoad:
             self.hits.expect(request.prompt_tokens, cached, unseen)
 
     def _count_memory(self, lease: Lease, sign: int) -> None:
+        if adapter := lease.request.adapter:
+            self.active_adapters[adapter] += sign
+            if not self.active_adapters[adapter]:
+                del self.active_adapters[adapter]
         self.sequences += sign * lease.request.sequences
         self._private_tokens += sign * lease.private_tokens
         self._certain_kv_tokens += sign * lease.length

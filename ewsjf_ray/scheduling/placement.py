@@ -6,6 +6,7 @@ from enum import Enum, auto
 from math import ceil, inf
 from typing import NamedTuple
 
+from ewsjf_ray.scheduling.adapters import AdapterSlots
 from ewsjf_ray.scheduling.admission import Gate
 from ewsjf_ray.scheduling.backlog.lanes import Lane
 from ewsjf_ray.scheduling.backlog.queues import QueueSet
@@ -36,6 +37,8 @@ class Wait(Enum):
     """For the engine that has its prefix, or is computing it."""
     COLD = auto()
     """It would evict warm contexts."""
+    ADAPTER = auto()
+    """For a LoRA slot."""
     REQUEUE = auto()
     """Its uncached length has changed, and belongs in another queue."""
 
@@ -51,13 +54,13 @@ class Placer:
     gate: Gate
     queues: QueueSet
     warm: WarmCache
+    slots: AdapterSlots
 
     def place(
         self, request: Request, barred: Collection[EngineLoad] = (), *, may_evict: bool = False
     ) -> Assignment | Refusal:
-        engines = self.gate.engines
-        if request.avoid:
-            engines = [engine for engine in engines if engine.id not in request.avoid] or engines
+        if not (engines := self._eligible(request)):
+            return Refusal(Wait.ADAPTER)
         found = look_up_all(request, [engine.cache for engine in engines])
         matches, most = dict(zip(engines, found, strict=True)), max(found)
         if self.queues.has_moved(request, length := request.prompt_tokens - most.cached):
@@ -77,6 +80,25 @@ class Placer:
                 return Refusal(Wait.PREFIX, [engine for engine in homes if engine in full])
         return answer
 
+    def _eligible(self, request: Request) -> Sequence[EngineLoad]:
+        engines, adapter = self.gate.engines, request.adapter
+        if request.only:
+            engines = [engine for engine in engines if engine.id == request.only] or engines
+        if adapter:
+            engines = [engine for engine in engines if adapter in engine.adapters] or engines
+        if request.avoid:
+            engines = [engine for engine in engines if engine.id not in request.avoid] or engines
+        if not adapter:
+            return engines
+        if not (with_slot := self.slots.open_to(request, engines)):
+            now = self.gate.now
+            patience_s = request.arrived_at + self._reply_s(engines[0]) - now
+            self.gate.has_come(now + self.slots.claim(request, engines, patience_s))
+        return with_slot
+
+    def _reply_s(self, engine: EngineLoad) -> float:
+        return self.gate.traffic.output_tokens * engine.decode_s(self.gate.cost)
+
     def _cheapest(
         self,
         request: Request,
@@ -89,6 +111,7 @@ class Placer:
         gate, now = self.gate, self.gate.now
         kv_tokens = request.prompt_tokens + gate.traffic.output_tokens_held(request)
         keeps_warm = self.warm.horizon > 0
+        scarcity = self.slots.scarcity(gate.engines) if request.adapter else 0.0
         best, best_seconds, best_opens_at, full = None, inf, inf, []
         for position, engine in enumerate(gate.engines):
             if (match := matches.get(engine)) is None:
@@ -109,6 +132,9 @@ class Placer:
                 continue
             seconds = max(opens_at - now, 0) + fill * request.price
             seconds += self._ttft(engine, request, length + self._ignored(engine, match))
+            if request.adapter and request.adapter not in engine.active_adapters:
+                # It takes a step to bring in, and holds a slot for as long as its reply.
+                seconds += gate.cost.c0 + scarcity * self._reply_s(engine)
             if (seconds := seconds - self._affinity(engine, match)) < best_seconds:
                 best = (engine, length, lane, fill > 1)
                 best_seconds, best_opens_at = seconds, opens_at

@@ -35,6 +35,9 @@ class Request:
     priority: Priority = Priority.NORMAL
     avoid: frozenset[str] = frozenset()
     """Engines that have failed this request. They get it again only if there is no other."""
+    only: str | None = None
+    """The engine that holds its state. No other gets it while that one takes requests."""
+    adapter: str | None = None
 
     length: int = field(init=False, default=0)
     """The paper's `b`, set on submission: the prompt tokens that no engine has cached."""

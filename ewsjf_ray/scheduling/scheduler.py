@@ -1,4 +1,4 @@
-"""The tactical loop. The Router and the simulator both drive this class.
+"""The tactical loop. The queue manager and the simulator both drive this class.
 
 After any event (a submission, a first token, a release, a change of engines or policy), call
 `dispatch`. If no event comes sooner, call it again at `wake_at`.
@@ -7,6 +7,7 @@ After any event (a submission, a first token, a release, a change of engines or 
 from collections.abc import Iterable, Mapping
 from math import inf
 
+from ewsjf_ray.scheduling.adapters import AdapterSlots
 from ewsjf_ray.scheduling.admission import Gate
 from ewsjf_ray.scheduling.backlog.baselines import BASELINES
 from ewsjf_ray.scheduling.backlog.flows import Flows
@@ -38,6 +39,7 @@ class Scheduler:
         self._queues = QueueSet(policy)
         self._flows = Flows(self._new_ordering)
         self._warm = WarmCache()
+        self._slots = AdapterSlots()
         self._traffic = Traffic()
         self._serial = 0
         self._tidy_at = -inf
@@ -62,8 +64,19 @@ class Scheduler:
         request.serial = self._serial = self._serial + 1
         self._traffic.work.add(self.cost.work(request, self._traffic.expected_output(request)))
         self._warm.reuse.asked_for(request, now)
+        if request.adapter:
+            self._slots.asked_for(request.adapter)
         self._flows.add(request, now)
         self._queues.count_arrival(request)
+
+    def adopt(self, request: Request, engine_id: str, length: int, now: float) -> Lease:
+        """Takes over a lease that another scheduler gave, whether or not there is room."""
+        request.length = length = min(max(length, 1), request.prompt_tokens)
+        request.price = self.cost.price(request, length)
+        engine, held = self.engines[engine_id], self._traffic.output_tokens_held(request)
+        lease = Lease(request, engine, now, length, held, now + request.price)
+        engine.take(lease, self._queues.lane_of(length), self.cost)
+        return lease
 
     def cancel(self, request: Request, now: float) -> bool:
         """False if the request is not waiting."""
@@ -105,7 +118,9 @@ class Scheduler:
 
         guard = self.guard if self._ordering == "ewsjf" else None
         gate = Gate(engines, self.in_force, self._traffic, self.cost, now)
-        leases = Round(self._flows, gate, Placer(gate, self._queues, self._warm), guard).run()
+        self._slots.drop_settled_claims(self._flows, engines)
+        placer = Placer(gate, self._queues, self._warm, self._slots)
+        leases = Round(self._flows, gate, placer, guard).run()
         if self._flows:
             self.wake_at = min(gate.wake_at, *(engine.prefills.changes_at for engine in engines))
         return leases

@@ -67,7 +67,8 @@ class Cluster:
         row = self.trace.requests[index]
         prompt_tokens = max(row.prompt_tokens // row.prompts, 1)
         for _ in range(row.sequences):
-            engine.add(Sequence(prompt_tokens, row.output_tokens, row.blocks, priority, index))
+            sizes = (prompt_tokens, row.output_tokens, row.blocks)
+            engine.add(Sequence(*sizes, priority, index, row.adapter))
         if engine not in self._stepping:
             self._stepping.add(engine)
             self.at(self.now, self._step, engine)

@@ -57,6 +57,7 @@ class _Routed(Cluster):
             streamed=self.setup.streamed,
             blocks=row.blocks,
             block_tokens=self.trace.block_tokens,
+            adapter=row.adapter,
         )
         self._index_of[request] = index
         self._scheduler.submit(request, self.now)

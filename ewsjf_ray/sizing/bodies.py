@@ -17,7 +17,7 @@ _INTEGER = TypeAdapter(int)
 def parse(body: bytes, max_depth: int) -> Json:
     too_deep = f"The JSON is nested more than {max_depth} levels deep."
     try:
-        fields = _load(body)
+        fields = loads(body)
     except RecursionError:
         raise RequestError(Outcome.TOO_DEEP, too_deep) from None
     except ValueError as error:
@@ -74,7 +74,7 @@ def asking_for_usage(body: bytes, fields: Json) -> bytes | None:
         return None
 
 
-def _load(body: bytes) -> Any:
+def loads(body: bytes) -> Any:
     try:
         return orjson.loads(body)
     except orjson.JSONDecodeError:

@@ -16,28 +16,77 @@ _SAMPLING = ("n", "max_tokens", "stream", "stream_options")
 _CHAT_ONLY = ("tools", "documents", "reasoning_effort", "max_completion_tokens")
 _READ = {
     Format.CHAT: (*_TOKENIZING, *_RENDERING, *_SAMPLING, *_CHAT_ONLY),
+    Format.CHAT_BATCH: (*_RENDERING, "max_tokens", "max_completion_tokens"),
     Format.COMPLETIONS: (*_TOKENIZING, *_SAMPLING, "prompt", "prompt_embeds"),
     Format.EMBEDDINGS: (*_TOKENIZING, *_RENDERING, "input"),
     Format.MESSAGES: ("chat_template_kwargs", "max_tokens", "stream"),
     Format.RESPONSES: (
-        "chat_template_kwargs",
-        "max_output_tokens",
-        "stream",
-        "previous_response_id",
+        *("chat_template_kwargs", "max_output_tokens", "stream"),
+        *("previous_response_id", "background"),
     ),
+    Format.COHERE_CHAT: (
+        *("messages", "tools", "documents", "chat_template_kwargs", "max_tokens", "stream"),
+    ),
+    Format.TOKENS: ("stream", "stream_options"),
+    Format.AUDIO: ("stream", "max_completion_tokens"),
 }
+_QUERIES = ("query", "queries", "text_1", "data_1")
+_DOCUMENTS = ("documents", "items", "text_2", "data_2")
+_REPEATED_CHARS = 16 * 2**20
+"""A query is paired with each document, and is cut where its copies would come to more."""
+
+
+def format_of_invocation(fields: Json) -> Format:
+    if any(name in fields for name in _QUERIES):
+        return Format.PAIRS
+    if "input" in fields:
+        return Format.EMBEDDINGS
+    return Format.CHAT if "messages" in fields else Format.COMPLETIONS
 
 
 def read_by_engine(route: Format, fields: Json) -> Json:
     """A field that the route ignores is left out, so it cannot make a prompt look short."""
-    return {name: fields[name] for name in (*_EVERYWHERE, *_READ[route]) if name in fields}
+    names = (*_EVERYWHERE, *_READ.get(route, ()))
+    return {name: fields[name] for name in names if name in fields}
 
 
 def conversation(route: Format, fields: Json) -> Json:
-    """The chat request's fields that vLLM makes of this route's own."""
-    if route is Format.MESSAGES:
-        return _from_messages(fields)
-    return _from_responses(fields) if route is Format.RESPONSES else {}
+    """The chat, completion or embedding request's fields that vLLM makes of this route's own."""
+    match route:
+        case Format.MESSAGES:
+            return _from_messages(fields)
+        case Format.RESPONSES:
+            return _from_responses(fields)
+        case Format.TOKENS:
+            sampling = _as_object(fields.get("sampling_params"))
+            limits = {name: sampling.get(name) for name in ("n", "max_tokens")}
+            return {"prompt": fields.get("token_ids")} | limits
+        case Format.COHERE_EMBED:
+            parts = [*as_list(fields.get("texts")), *as_list(fields.get("inputs"))]
+            images = [{"type": "image", "url": url} for url in as_list(fields.get("images"))]
+            return {"input": parts + images}
+        case Format.PAIRS:
+            return {"input": _pairs(_first_of(fields, _QUERIES), _first_of(fields, _DOCUMENTS))}
+        case Format.DECISIONS:
+            about, asked = fields.get("state") or fields.get("input"), fields.get("questions")
+            questions = list(asked.values()) if isinstance(asked, dict) else as_list(asked)
+            return {"input": _pairs([about], questions)}
+    return {}
+
+
+def _first_of(fields: Json, names: tuple[str, ...]) -> list[Any]:
+    values = as_list(next((fields[name] for name in names if name in fields), None))
+    return [values] if values and isinstance(values[0], int) else values
+
+
+def _pairs(queries: list[Any], documents: list[Any]) -> list[Json]:
+    """One query goes with every document, and several go with one each."""
+    if len(queries) == 1:
+        (query,), most = queries, _REPEATED_CHARS // max(len(documents), 1) + 1
+        if len(text := query if isinstance(query, str) else json.dumps(query)) > most:
+            query = text[:most]
+        queries = [query] * len(documents)
+    return [{"content": list(pair)} for pair in zip(queries, documents, strict=False)]
 
 
 def _from_messages(fields: Json) -> Json:

@@ -1,14 +1,19 @@
-"""Runs the sizer away from the event loop, and finds it a tokenizer."""
+"""Runs each model's sizer away from the event loop, and finds it a tokenizer."""
 
 import asyncio
 import logging
 import time
 from bisect import bisect
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 from ewsjf_ray.config import Settings
 from ewsjf_ray.protocol.engine import EngineInfo
+from ewsjf_ray.sizing import bodies
+from ewsjf_ray.sizing.bodies import Json
 from ewsjf_ray.sizing.estimate import TYPICAL_MODEL, WORD_COUNT, Estimator
+from ewsjf_ray.sizing.multipart import form_fields
 from ewsjf_ray.sizing.sizer import Size, Sizer
 from ewsjf_ray.sizing.tokenizer import Tokenizer
 from ewsjf_ray.vllm_api.routes import Format
@@ -21,58 +26,94 @@ POOL_BYTES = (4 * 1024, 256 * 1024)
 """Bodies are split at these sizes among pools, so that none waits behind far longer ones."""
 LOAD_PATIENCE_S = 3.0
 
+Resolver = Callable[[object], tuple[str | None, str | None]]
+"""From a body's `model` to the application's name for it, and the adapter."""
+T = TypeVar("T")
+
 
 class SizingPool:
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        simulated = settings.engine.backend == "simulated"
-        self._sizer = Sizer(Estimator(WORD_COUNT if simulated else TYPICAL_MODEL))
+    def __init__(self, models: Mapping[str, Settings], resolve: Resolver) -> None:
+        self._resolve = resolve
+        self._sizers = {
+            name: Sizer(Estimator(WORD_COUNT if s.engine.backend == "simulated" else TYPICAL_MODEL))
+            for name, s in models.items()
+        }
         self._pools = [ThreadPoolExecutor(threads, "sizing") for threads in (1, 2, 1)]
-        self._loading: asyncio.Future[None] | None = None
+        self._loading: dict[str, asyncio.Future[None]] = {}
         self._patient_until = 0.0
 
-    @property
-    def method(self) -> str:
-        return "exact" if self._sizer.tokenizer else "estimate"
+    def method(self, model: str) -> str:
+        sizer = self._sizers.get(model)
+        return "exact" if sizer and sizer.tokenizer else "estimate"
 
-    def engine_up(self, engine: EngineInfo) -> None:
+    def set_hash_key(self, key: bytes) -> None:
+        for sizer in self._sizers.values():
+            sizer.hash_key = key
+
+    def engine_up(self, model: str, engine: EngineInfo) -> None:
         """A tokenizer that failed to load is tried again with each engine."""
+        sizer = self._sizers[model]
         if engine.max_model_len:
-            self._sizer.context_length = max(self._sizer.context_length or 0, engine.max_model_len)
-        if engine.tokenizer and not self._sizer.tokenizer and not self._is_loading():
+            sizer.context_length = max(sizer.context_length or 0, engine.max_model_len)
+        if engine.tokenizer and not sizer.tokenizer and model not in self._loading:
             self._patient_until = time.monotonic() + LOAD_PATIENCE_S
-            self._loading = asyncio.ensure_future(
-                asyncio.to_thread(self._load, engine.tokenizer, engine)
-            )
+            load = asyncio.to_thread(_load, sizer, engine.tokenizer, engine)
+            self._loading[model] = loading = asyncio.ensure_future(load)
+            loading.add_done_callback(lambda _: self._loading.pop(model))
 
-    async def size(self, route: Format, body: bytes) -> Size:
-        if self._loading and self._is_loading():
-            await asyncio.wait([self._loading], timeout=self._patient_until - time.monotonic())
-        if len(body) <= INLINE_BYTES:
-            return self._sizer.size(route, body, self.settings)
-        pool = self._pools[bisect(POOL_BYTES, len(body))]
-        return await asyncio.wrap_future(pool.submit(self._sizer.size, route, body, self.settings))
+    async def size(
+        self,
+        route: Format,
+        body: bytes,
+        content_type: str,
+        settings: Settings,
+        default_model: str | None = None,
+    ) -> Size:
+        if self._loading and (patience := self._patient_until - time.monotonic()) > 0:
+            await asyncio.wait(self._loading.values(), timeout=patience)
+
+        def work() -> Size:
+            given = _fields(route, body, content_type, settings)
+            model, adapter = self._resolve(given.get("model"))
+            if (model := default_model if model is None else model) is None:
+                return Size(body, 0)
+            size = self._sizers[model].size(route, body, settings, given)
+            size.model, size.adapter = model, adapter
+            return size
+
+        return await self._run(work, len(body))
+
+    async def model_named_in(self, body: bytes, settings: Settings) -> object:
+        return await self._run(lambda: _fields(None, body, "", settings).get("model"), len(body))
 
     def learn(self, size: Size, true_tokens: int | None) -> None:
-        if size.features and true_tokens:
-            self._sizer.estimator.learn(size.features, true_tokens)
+        if size.features and true_tokens and size.model is not None:
+            self._sizers[size.model].estimator.learn(size.features, true_tokens)
 
     def close(self) -> None:
         for pool in self._pools:
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def _is_loading(self) -> bool:
-        return self._loading is not None and not self._loading.done()
+    async def _run(self, work: Callable[[], T], body_bytes: int) -> T:
+        if body_bytes <= INLINE_BYTES:
+            return work()
+        return await asyncio.wrap_future(self._pools[bisect(POOL_BYTES, body_bytes)].submit(work))
 
-    def _load(self, source: str, engine: EngineInfo) -> None:
-        try:
-            tokenizer = Tokenizer.load(
-                source, engine.tokenizer_revision, engine.chat_template, engine.template_args
-            )
-        except Exception as error:  # `tokenizers` raises the bare class.
-            logger.warning(
-                "Prompt sizes are estimates, as the tokenizer %s did not load: %s", source, error
-            )
-        else:
-            self._sizer.tokenizer = tokenizer
-            logger.info("Prompts are sized with the tokenizer %s.", source)
+
+def _fields(route: Format | None, body: bytes, content_type: str, settings: Settings) -> Json:
+    if route is Format.AUDIO:
+        return form_fields(body, content_type)
+    return bodies.parse(body, settings.limits.max_json_depth)
+
+
+def _load(sizer: Sizer, source: str, engine: EngineInfo) -> None:
+    try:
+        sizer.tokenizer = Tokenizer.load(
+            source, engine.tokenizer_revision, engine.chat_template, engine.template_args
+        )
+    except Exception as error:  # `tokenizers` raises the bare class.
+        logger.warning(
+            "Prompt sizes are estimates, as the tokenizer %s did not load: %s", source, error
+        )
+    else:
+        logger.info("Prompts are sized with the tokenizer %s.", source)

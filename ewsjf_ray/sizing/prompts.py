@@ -25,6 +25,8 @@ class Chat:
     tools: list[Any] = field(default_factory=list)
     media: list[Json] = field(default_factory=list)
     template_args: Json = field(default_factory=dict)
+    templated: bool = True
+    """False for a pooling model's input, which may have parts too."""
 
     def add(self, role: object, content: object, others: Json | None = None) -> None:
         message = {**(others or {}), "role": str(role), "content": self._text(content)}
@@ -80,10 +82,13 @@ Prompt = Chat | str | list[int]
 
 def find_prompts(route: Format, fields: Json) -> list[Prompt]:
     """`fields` are those that the engine reads."""
-    if route is Format.COMPLETIONS:
+    if route in (Format.COMPLETIONS, Format.TOKENS):
         return _batch(fields.get("prompt"))
-    if route is Format.EMBEDDINGS and "messages" not in fields:
+    if not route.generates and "messages" not in fields:
         return _batch(fields.get("input"))
+    if route is Format.CHAT_BATCH:
+        conversations = as_list(fields.get("messages")) or [[]]
+        return [_chat(route, fields | {"messages": each}) for each in conversations]
     return [_chat(route, fields)]
 
 
@@ -92,13 +97,19 @@ def _batch(prompt: object) -> list[Prompt]:
         return [prompt if isinstance(prompt, str) else ""]
     if not isinstance(prompt[0], str | list | dict):
         return [prompt]
-    return [item if isinstance(item, str | list) else _as_json(item) for item in prompt]
+    return [item if isinstance(item, str | list) else _of_parts(item) for item in prompt]
+
+
+def _of_parts(content: object) -> Chat:
+    chat = Chat(templated=False)
+    chat.add("user", content)
+    return chat
 
 
 def _chat(route: Format, fields: Json) -> Chat:
     chat = Chat(tools=as_list(fields.get("tools")))
     given = fields.get("chat_template_kwargs")
-    generates = flag(fields.get("add_generation_prompt"), default=route is not Format.EMBEDDINGS)
+    generates = flag(fields.get("add_generation_prompt"), default=route.generates)
     if effort := fields.get("reasoning_effort"):
         chat.template_args["enable_thinking"] = effort != "none"
     chat.template_args |= given if isinstance(given, dict) else {}

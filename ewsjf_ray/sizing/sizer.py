@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ewsjf_ray.config import Settings
+from ewsjf_ray.protocol.messages import MOST
 from ewsjf_ray.sizing import bodies, estimate
 from ewsjf_ray.sizing.blocks import BLOCK_TOKENS, Chain, SliceCache
 from ewsjf_ray.sizing.bodies import Json, as_list, flag, positive_integer
 from ewsjf_ray.sizing.estimate import Estimator, Features
-from ewsjf_ray.sizing.fields import conversation, read_by_engine
+from ewsjf_ray.sizing.fields import conversation, format_of_invocation, read_by_engine
 from ewsjf_ray.sizing.prompts import MEDIA_MARK, Chat, Prompt, find_prompts
 from ewsjf_ray.sizing.tokenizer import Tokenizer
 from ewsjf_ray.vllm_api.routes import Format
@@ -24,6 +25,9 @@ READ_PROMPTS = 2048
 TOKENS_PER_MESSAGE = 5
 """For a conversation that no template renders."""
 MAX_SEQUENCES = 16_384
+MAX_BLOCKS = 65_536
+CLIP_BYTES = 2**20
+"""Audio counts as an image for each of these: about 30 s, uncompressed at 16 kHz."""
 _OUTPUT_LIMITS = ("max_completion_tokens", "max_output_tokens", "max_tokens")
 
 
@@ -44,6 +48,14 @@ class Size:
     """Certainly past the context length, so the engine will refuse it without any work."""
     features: Features | None = None
     """What an estimate was made from, if the engine's count can correct it."""
+    format: Format = Format.CHAT
+    model: str | None = None
+    """The application's name for it. None if it has several, and the body names none."""
+    adapter: str | None = None
+    previous_response: str | None = None
+    background: bool = False
+    names_itself: bool = False
+    """The body has a `request_id`."""
 
 
 class _Count(NamedTuple):
@@ -67,25 +79,38 @@ class Sizer:
         self.hash_key = os.urandom(32)
         self._slices = SliceCache()
 
-    def size(self, route: Format, body: bytes, settings: Settings) -> Size:
-        given = bodies.parse(body, settings.limits.max_json_depth)
+    def size(
+        self, route: Format, body: bytes, settings: Settings, given: Json | None = None
+    ) -> Size:
+        """`given` is the body, if it has been parsed already."""
+        if given is None:
+            given = bodies.parse(body, settings.limits.max_json_depth)
+        if route is Format.INVOCATION:
+            route = format_of_invocation(given)
         fields = read_by_engine(route, given)
         try:
-            fields |= conversation(route, given)
-            size = self._size_prompts(route, body, fields, settings.router.image_tokens)
+            if route is Format.AUDIO:
+                size = Size(body, settings.router.image_tokens * (len(body) // CLIP_BYTES + 1))
+            else:
+                fields |= conversation(route, given)
+                size = self._size_prompts(route, body, fields, settings.router.image_tokens)
         except Exception as error:
             # The engine may well serve it. Only the class is logged: a message can quote text.
             logger.warning("A request is sized by its bytes, after a %s.", type(error).__name__)
             size = Size(body, len(body) // 4 + 1)
         copies = positive_integer(fields.get("n")) or 1
         size.sequences = min(size.sequences * copies, MAX_SEQUENCES)
-        if route is Format.EMBEDDINGS:
+        size.format, size.names_itself = route, "request_id" in given
+        if not route.generates:
             size.max_output_tokens = 0
             return size
         limits = (positive_integer(fields.get(name)) for name in _OUTPUT_LIMITS)
-        size.max_output_tokens = next(filter(None, limits), None)
-        size.streamed = flag(fields.get("stream"))
-        wanted = size.streamed and not route.names_events
+        if limit := next(filter(None, limits), None):
+            size.max_output_tokens = min(limit, MOST)
+        size.streamed, size.background = flag(fields.get("stream")), flag(fields.get("background"))
+        if isinstance(previous := fields.get("previous_response_id"), str):
+            size.previous_response = previous
+        wanted = size.streamed and route.has_usage_on_request
         if wanted and (changed := bodies.asking_for_usage(body, given)):
             size.body, size.hide_usage = changed, True
         return size
@@ -93,7 +118,7 @@ class Sizer:
     def _size_prompts(self, route: Format, body: bytes, fields: Json, image_tokens: int) -> Size:
         prompts = find_prompts(route, fields)
         chat = prompts[0] if isinstance(prompts[0], Chat) else None
-        special = flag(fields.get("add_special_tokens"), default=chat is None)
+        special = flag(fields.get("add_special_tokens"), default=not (chat and chat.templated))
         read = prompts[:READ_PROMPTS]
         embeds = as_list(fields.get("prompt_embeds"))
         # An adapter is named as the model. Like a salt, it keeps vLLM from sharing blocks.
@@ -120,7 +145,8 @@ class Sizer:
             size.block_tokens = max(round(BLOCK_TOKENS * count.piece_tokens), 1)
             # A truncated prompt loses its start, and with that its prefix.
             is_whole = not truncated or total == lengths[0]
-            size.blocks = tuple(count.blocks[: total // size.block_tokens] if is_whole else ())
+            whole_blocks = min(total // size.block_tokens, MAX_BLOCKS)
+            size.blocks = tuple(count.blocks[:whole_blocks] if is_whole else ())
             if not (media or truncated or fields.get("previous_response_id")):
                 size.features = count.features
         return size
@@ -134,9 +160,9 @@ class Sizer:
             chain.add_pieces(prompt)
             return _Count(len(prompt), chain.blocks, at_least=len(prompt))
         if isinstance(prompt, Chat):
-            text = tokenizer.template.render(prompt) if tokenizer and tokenizer.template else None
-            if text is None:
-                text, messages = prompt.plain_text(), len(prompt.messages)
+            template = tokenizer.template if tokenizer and prompt.templated else None
+            if (text := template.render(prompt) if template else None) is None:
+                text, messages = prompt.plain_text(), len(prompt.messages) * prompt.templated
         else:
             text = prompt
 

@@ -1,4 +1,4 @@
-"""A tuner's way to the Router: a Serve handle, so that it needs no key and no address."""
+"""A tuner's way to the queue manager: a Serve handle, so that it needs no key and no address."""
 
 import time
 from collections.abc import Iterator
@@ -11,6 +11,7 @@ from ray.exceptions import RayError
 from ray.serve.exceptions import RayServeException
 
 from ewsjf_ray.policies.versions import SwapRefused
+from ewsjf_ray.protocol.outcomes import RequestError
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.observation import Observation, TrialEnd
 
@@ -19,13 +20,15 @@ POLL_EVERY_S = 0.5
 
 
 class Link:
-    def __init__(self, app_name: str) -> None:
+    def __init__(self, app_name: str, model: str | None) -> None:
+        self.app_name, self.model = app_name, model
         try:
-            self._handle = serve.get_app_handle(app_name)
+            router = serve.get_app_handle(app_name)
         except RayServeException:
             raise ConnectionError(
                 f"this Ray cluster has no Serve application named {app_name!r}; --app names another"
             ) from None
+        self._handle = _answer(router.queue_manager.remote())
 
     def observe(self, requests: int | None = None) -> Observation:
         return self._call("tuner_observe", requests)
@@ -44,24 +47,30 @@ class Link:
         self._call("tuner_report", reason, promoted)
 
     def _call(self, method: str, *args: Any) -> Any:
-        try:
-            answer = getattr(self._handle, method).remote(*args).result(timeout_s=TIMEOUT_S)
-        except (RayError, RayServeException, TimeoutError) as error:
-            raise ConnectionError(f"the Router did not answer: {error}") from None
-        if isinstance(answer, SwapRefused):
-            raise answer
-        return answer
+        return _answer(self._handle.tuner.remote(self.model, method, *args))
+
+
+def _answer(response: Any) -> Any:
+    try:
+        answer = response.result(timeout_s=TIMEOUT_S)
+    except (RayError, RayServeException, TimeoutError) as error:
+        raise ConnectionError(f"the application did not answer: {error}") from None
+    if isinstance(answer, RequestError):
+        raise ValueError(answer.message)
+    if isinstance(answer, SwapRefused):
+        raise answer
+    return answer
 
 
 @contextmanager
-def only_round(app_name: str) -> Iterator[None]:
+def only_round(app_name: str, state_dir: str) -> Iterator[None]:
     """A named actor as a lock. Ray ends it with its owner, so a killed round blocks no other."""
 
     @ray.remote(num_cpus=0)
     class TuningRound:
         pass
 
-    options = {"name": f"tuning-{app_name}", "namespace": "ewsjf"}
+    options = {"name": f"tuning-{app_name}/{state_dir}", "namespace": "ewsjf"}
     try:
         lock = TuningRound.options(**options).remote()  # type: ignore[attr-defined]
     except ValueError:

@@ -16,6 +16,7 @@ from ewsjf_ray.tuning.regression import MIN_REQUESTS
 @dataclass(frozen=True, slots=True)
 class LiveTrials:
     app_name: str
+    model: str | None
     live: Policy
     tuning: TuningSettings
 
@@ -50,7 +51,7 @@ class LiveTrials:
         return seen.version
 
     def _run(self, policy: Policy, seconds: float) -> TrialEnd:
-        link = Link(self.app_name)
+        link = Link(self.app_name, self.model)
         end = link.try_out(policy, self.base(link), seconds)
         if end.requests < MIN_REQUESTS:
             raise SwapRefused(

@@ -1,4 +1,4 @@
-"""What the Router tells a tuner: its traffic, its engines, and the policy in force."""
+"""What the queue manager tells a tuner: its traffic, its engines, and the policy in force."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

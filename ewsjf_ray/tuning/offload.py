@@ -1,4 +1,4 @@
-"""Runs the Router's heavy thinking elsewhere. In a thread it would hold the GIL against streams."""
+"""Runs the queue manager's heavy thinking elsewhere. A thread would hold the GIL against grants."""
 
 import asyncio
 from collections.abc import Callable

@@ -47,27 +47,31 @@ def tune_trace(
 
 
 def tune_application(
-    app_name: str, overrides: Sequence[tuple[str, Any]], slo: Slo, seed: int | None
+    app_name: str,
+    model: str | None,
+    overrides: Sequence[tuple[str, Any]],
+    slo: Slo,
+    seed: int | None,
 ) -> Round:
     """`overrides` replace the application's `tuning` settings for this round. So does
     `slo` replace its own, if it is set."""
-    link = Link(app_name)
-    tuning = with_values(link.observe(1).settings.tuning, overrides)
-    with only_round(app_name):
+    link = Link(app_name, model)
+    settings = link.observe(1).settings
+    tuning = with_values(settings.tuning, overrides)
+    # A model has several names, and one folder.
+    with only_round(app_name, settings.state_dir):
         seen = link.observe(tuning.replay_requests)
         if slo.is_set:
             if tuning.mode == "live" and slo != seen.settings.slo:
                 raise ValueError("live trials are judged by the application's own `slo`")
             seen = replace(seen, settings=seen.settings.model_copy(update={"slo": slo}))
-        done = _round_on(link, app_name, seen, tuning, seed)
+        done = _round_on(link, seen, tuning, seed)
         promoted = done.decision.winner is not None
         link.report(("promoted: " if promoted else "no change: ") + done.decision.reason, promoted)
     return done
 
 
-def _round_on(
-    link: Link, app_name: str, seen: Observation, tuning: TuningSettings, seed: int | None
-) -> Round:
+def _round_on(link: Link, seen: Observation, tuning: TuningSettings, seed: int | None) -> Round:
     if (completed := int(seen.sample.completed.sum())) < MIN_REQUESTS_TO_SEARCH:
         return Round(_too_little_data(completed, tuning))
     if (
@@ -80,7 +84,7 @@ def _round_on(
     replay = _sized(replay_of(seen), tuning)
     space = Space(seen.policy, replay, earlier_best(seen.settings.state_dir))
     folder = new_round(seen.settings.state_dir, tuning.keep_rounds)
-    live = LiveTrials(app_name, seen.policy, tuning)
+    live = LiveTrials(link.app_name, link.model, seen.policy, tuning)
     if tuning.mode == "replay":
         trials, decision = _search_replay(replay, space, tuning, folder, seed)
     else:

@@ -17,7 +17,7 @@ from ewsjf_ray.simulation.engine import Flags
 DEFAULTS = {"max-num-batched-tokens": 4096, "long-prefill-token-threshold": 512}
 
 _OWN_ADDRESS = "each replica chooses its own address"
-_PLAIN_HTTP = "the Router calls its engines over plain HTTP"
+_PLAIN_HTTP = "a Router calls its engines over plain HTTP"
 _RESERVED = {
     "host": _OWN_ADDRESS,
     "port": _OWN_ADDRESS,
@@ -145,6 +145,7 @@ def scheduling_flags(flags: Mapping[str, Any]) -> Flags:
         "watermark": flags.get("watermark"),
         "async_scheduling": flags.get("async-scheduling"),
         "kv_offloading_size": flags.get("kv-offloading-size"),
+        "max_loras": count(flags, "max-loras"),
     }
     try:
         given = {name: value for name, value in values.items() if value is not None}

@@ -1,11 +1,13 @@
 """The questions that we put to an engine's server."""
 
+import errno
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import aiohttp
+import orjson
 
 from ewsjf_ray.config import EngineSettings
 from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import LIMITS, LIMITS_PATH
@@ -18,12 +20,17 @@ logger = logging.getLogger("ray.serve")
 
 NO_ANSWER = (aiohttp.ClientError, OSError)
 """Includes timeouts."""
-TIMEOUT = aiohttp.ClientTimeout(total=5)
-_NO_TIMEOUT = aiohttp.ClientTimeout()
+CONNECT_S = 2.0
+"""The kernel accepts for a server, however busy that is."""
+TIMEOUT = aiohttp.ClientTimeout(total=5, sock_connect=CONNECT_S)
+_NO_TIMEOUT = aiohttp.ClientTimeout(sock_connect=CONNECT_S)
+_OUR_OWN_FAULTS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
 _CANARIES: dict[str, dict[str, Any]] = {
     "/v1/chat/completions": {"messages": [{"role": "user", "content": "Hi"}], "max_tokens": 1},
     "/v1/completions": {"prompt": "Hi", "max_tokens": 1},
     "/v1/embeddings": {"input": "Hi"},
+    "/classify": {"input": "Hi"},
+    "/score": {"text_1": "Hi", "text_2": "Hi"},
 }
 
 
@@ -45,19 +52,26 @@ class Probe:
         await response.read()
         return response
 
+    async def post(self, path: str, body: Mapping[str, Any]) -> aiohttp.ClientResponse:
+        """Waits as long as it takes."""
+        options: dict[str, Any] = {"json": body, "headers": self.headers, "timeout": _NO_TIMEOUT}
+        response = await self._session.post(self.url + path, **options)
+        await response.read()
+        return response
+
     async def health(self) -> int | None:
-        """The status of `/health`: 503 if nothing listens, and None if the answer is late.
+        """The status of `/health`: 503 if no connection is accepted, and None if it is late.
 
         A fault on our own side, such as too many open files, also gives None.
         """
         try:
             return (await self.get("/health")).status
         except aiohttp.ClientConnectorError as error:
-            return 503 if isinstance(error.os_error, ConnectionError) else None
-        except (aiohttp.ServerDisconnectedError, ConnectionError):
+            return None if error.errno in _OUR_OWN_FAULTS else 503
+        except (aiohttp.ServerDisconnectedError, aiohttp.ConnectionTimeoutError, ConnectionError):
             return 503
-        except NO_ANSWER:
-            return None
+        except NO_ANSWER as error:
+            return 503 if getattr(error, "errno", None) == errno.ECONNRESET else None
 
     async def reading(self) -> Reading:
         try:
@@ -71,13 +85,7 @@ class Probe:
         failed = False
         for path, body in _CANARIES.items():
             try:
-                async with self._session.post(
-                    self.url + path,
-                    json={"model": model, **body},
-                    headers=self.headers,
-                    timeout=_NO_TIMEOUT,
-                ) as response:
-                    await response.read()
+                response = await self.post(path, {"model": model, **body})
             except NO_ANSWER:
                 return False
             if response.ok:
@@ -88,7 +96,7 @@ class Probe:
 
     async def describe(self, name: str, settings: EngineSettings) -> EngineInfo:
         """What the engine does not tell is taken from `vllm_args`, and then from the profile."""
-        models = await self._models()
+        models = await self.models()
         flags = normalize(settings.vllm_args)
         capacity = scheduling_flags(flags).capacity(load_profile(settings.profile))
         reading = await self.reading()
@@ -116,13 +124,13 @@ class Probe:
             template_args=template_args(flags),
         )
 
-    async def _models(self) -> tuple[dict[str, Any], ...]:
+    async def models(self) -> tuple[dict[str, Any], ...]:
         response = await self.get("/v1/models")
         if not response.ok:
             raise ValueError(f"/v1/models answered {response.status}")
-        match await response.json(content_type=None):
+        match orjson.loads(await response.read()):
             case {"data": [{"id": str()}, *_] as entries}:
-                return tuple(e for e in entries if isinstance(e, dict) and "id" in e)
+                return tuple(e for e in entries if isinstance(e, dict) and type(e.get("id")) is str)
         raise ValueError("/v1/models lists no model")
 
     async def _limits(self) -> dict[str, int]:

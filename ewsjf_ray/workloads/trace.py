@@ -25,6 +25,7 @@ class TraceRequest(NamedTuple):
     """They share `prompt_tokens` between them."""
     cached_tokens: int = 0
     """When it was recorded. What no earlier request explains is in the caches from the start."""
+    adapter: str | None = None
 
 
 @dataclass(frozen=True, slots=True)

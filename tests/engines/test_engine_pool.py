@@ -9,6 +9,8 @@ from aiohttp import web
 
 from ewsjf_ray.config import EngineSettings
 from ewsjf_ray.queue_manager.pool import engine_pool, health
+from ewsjf_ray.queue_manager.pool.adapters import Adapters
+from ewsjf_ray.queue_manager.pool.rotation import Rotation
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
@@ -58,29 +60,24 @@ class Server:
         return web.Response(status=200 if request.path == "/health" else 404)
 
 
-class Router:
+class Router(Rotation):
     def __init__(self):
-        self.scheduler = Scheduler(Policy())
+        super().__init__(Scheduler(Policy()), on_change=lambda: None)
+        self.knows_all_leases = True
         self.events = []
-        self.readings = []
 
-    def engine_up(self, engine):
+    def add(self, engine):
+        super().add(engine)
         self.engine = engine
-        self.scheduler.add_engine(engine.id, engine.capacity)
         self.events.append("up")
 
-    def engine_draining(self, engine_id):
+    def drain(self, engine_id):
+        super().drain(engine_id)
         self.events.append("draining")
 
-    def engine_down(self, engine_id):
-        self.scheduler.remove_engine(engine_id)
+    def remove(self, engine_id):
+        super().remove(engine_id)
         self.events.append("down")
-
-    def engine_reading(self, engine_id, kv_usage, waiting):
-        self.readings.append((kv_usage, waiting))
-
-    def engine_hits(self, engine_id, prompt_tokens, cached_tokens):
-        self.scheduler.check_hits(engine_id, prompt_tokens, cached_tokens)
 
     def admit(self, *, streamed):
         self.scheduler.submit(Request(time.monotonic(), 10, streamed=streamed), time.monotonic())
@@ -102,7 +99,7 @@ async def until(condition):
 async def routing(url, **settings):
     router = Router()
     engines = EngineSettings(backend="external", urls=[url], hang_timeout=HANG_TIMEOUT, **settings)
-    router.pool = engine_pool.EnginePool(engines, None, router)
+    router.pool = engine_pool.EnginePool(engines, None, router, Adapters("memory://none"))
     await router.pool.start()
     try:
         await router.sees("up")
@@ -128,10 +125,9 @@ async def router(server):
 async def test_capacity_comes_from_the_metrics_and_the_flags():
     with simulated_engine("--no-enable-prefix-caching", kv_tokens=9000) as engine:
         async with routing(f"{engine.url}/v1/", vllm_args={"max_num_seqs": 7}) as router:
-            await until(lambda: router.readings)
-    capacity = router.engine.capacity
+            capacity = router.engine.capacity
     assert (capacity.kv_tokens, capacity.max_num_seqs, capacity.prefix_caching) == (9000, 7, False)
-    assert (router.engine.url, router.readings[0]) == (engine.url, (0, 0))
+    assert router.engine.url == engine.url
 
 
 async def test_a_dead_engine_leaves_and_rejoins_as_a_new_life(server, router):
@@ -145,7 +141,7 @@ async def test_a_dead_engine_leaves_and_rejoins_as_a_new_life(server, router):
 
 async def test_an_engine_that_fails_fast_stays_out_until_it_works(server, router):
     server.status = 500
-    router.pool.report_failure(router.engine.id)
+    router.pool.report_failure(server.url)
     await until(lambda: len(server.calls) > 6 * health.STRIKES)
     await router.sees("up", "down")
     server.status = 200
@@ -156,7 +152,7 @@ async def test_requests_that_fail_by_their_own_fault_cost_no_engine(server, monk
     monkeypatch.setenv("EWSJF_ENGINE_KEY", "secret")
     async with routing(server.url) as router:
         while len(server.calls) <= 2 * health.STRIKES:
-            router.pool.report_failure(router.engine.id)
+            router.pool.report_failure(server.url)
             await asyncio.sleep(0.01)
         await router.sees("up")
     assert set(server.calls) == {"Bearer secret"}

@@ -48,7 +48,7 @@ async def test_only_the_metrics_are_open_and_no_key_reaches_the_server(monkeypat
         monkeypatch.setenv(name, "not for the engine")
     monkeypatch.setenv("HF_TOKEN", "for the engine")
     async with supervised(["TEAM_KEY"], backend="simulated", env={"A": "b"}) as replica:
-        url, headers = replica.engine.url, replica.engine.headers
+        url, headers = replica.url, replica.headers
         (server,) = servers()
         assert "not for the engine" not in server.environ().values()
         assert (server.environ()["HF_TOKEN"], server.environ()["A"]) == ("for the engine", "b")
@@ -147,10 +147,10 @@ async def test_an_encoder_starts_with_the_shipped_flags_and_a_kv_size_needs_no_m
     async with supervised(
         **engine | {"model": str(encoder), "vllm_args": DEFAULTS, "env": env}
     ) as replica:
-        call = {"json": {"input": "Hello"}, "headers": replica.engine.headers}
-        assert await status("POST", f"{replica.engine.url}/v1/embeddings", **call) == 200
+        call = {"json": {"input": "Hello"}, "headers": replica.headers}
+        assert await status("POST", f"{replica.url}/v1/embeddings", **call) == 200
     assert "refuses our step flags" in caplog.text
 
     silent = {"disable-log-stats": True, "num-gpu-blocks-override": 80, "block-size": 128}
     async with supervised(**engine | {"vllm_args": silent, "env": env}) as replica:
-        assert replica.engine.capacity.kv_tokens == pytest.approx(80 * 128, rel=0.02)
+        assert replica.capacity.kv_tokens == pytest.approx(80 * 128, rel=0.02)

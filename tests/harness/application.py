@@ -31,7 +31,9 @@ def serve_config(args=None):
     ports = {name: str(free_port()) for name in _SERVE_PORTS}
     config = merged(config, {"controller_options": {"runtime_env": {"env_vars": ports}}})
     if args is not None:
-        config["applications"][0]["args"] = merged(TEST_ARGS, args)
+        config["applications"][0]["args"] = args = merged(TEST_ARGS, args)
+        if "models" in args:
+            del args["engine"]
     return config
 
 
@@ -39,20 +41,8 @@ class DeployFailed(Exception):
     pass
 
 
-class Application:
-    """`ray` is the RayInstance that it runs on, and `config` its entry under `applications`."""
-
-    def __init__(self, ray, config, api_key=None):
-        self.ray = ray
-        self.config = config
-        self.name = config["name"]
-        self.url = ray.url + config["route_prefix"].rstrip("/")
-        self.api_key = api_key
-        self.headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
-
-    @property
-    def state_dir(self):
-        return self.ray.cwd / self.config["args"].get("state_dir", "ewsjf_state")
+class Caller:
+    """Needs `url`, `headers` and `api_key`."""
 
     def get(self, path, **options):
         return self.request("GET", path, **options)
@@ -77,6 +67,22 @@ class Application:
     def engine_ids(self):
         return {engine["id"] for engine in self.status()["engines"] if not engine["draining"]}
 
+
+class Application(Caller):
+    """`ray` is the RayInstance that it runs on, and `config` its entry under `applications`."""
+
+    def __init__(self, ray, config, api_key=None):
+        self.ray = ray
+        self.config = config
+        self.name = config["name"]
+        self.url = ray.url + config["route_prefix"].rstrip("/")
+        self.api_key = api_key
+        self.headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
+
+    @property
+    def state_dir(self):
+        return self.ray.cwd / self.config["args"].get("state_dir", "ewsjf_state")
+
     def details(self):
         """Serve's own account of it, from which `serve status` is printed."""
         return self.ray.serve_details()["applications"].get(self.name, {})
@@ -93,9 +99,11 @@ class Application:
         return next(child for child in children if "--port" in child.cmdline())
 
     def wait_until_ready(self, timeout=600):
-        """Serve runs this very config, and every engine is in the Router's rotation."""
+        """Serve runs this very config, and every engine is in rotation."""
         wait_until(self._is_running, timeout, f"{self.name} to run", every=0.5)
-        engines = len(self.replicas("Engine")) or len(self.config["args"]["engine"]["urls"])
+        args, deployments = self.config["args"], self.details()["deployments"]
+        engines = sum(len(each.get("urls", ())) for each in args.get("models") or [args["engine"]])
+        engines += sum(len(self.replicas(name)) for name in deployments if "Engine" in name)
         wait_until(lambda: len(self.engine_ids()) >= engines, what="the engines to join")
 
     def _is_running(self):

@@ -70,9 +70,39 @@ def test_half_an_event_is_never_passed_on():
 def test_unasked_usage_on_an_event_with_text_is_removed_alone():
     event = {"choices": [{"text": "a"}], "usage": {"completion_tokens": 1}}
     data = b"data: %b\n\n" % json.dumps(event).encode()
-    assert json.loads(EventStream(Format.CHAT, hide_usage=True).feed(data)[5:]) == {
-        "choices": [{"text": "a"}]
-    }
+    events = EventStream(Format.CHAT, hide_usage=True)
+    events.feed(token_event())
+    assert json.loads(events.feed(data)[5:]) == {"choices": [{"text": "a"}]}
+
+
+def test_usage_that_an_engine_forces_on_every_event_stays():
+    event = {"choices": [{"text": "a"}], "usage": {"completion_tokens": 1}}
+    data = 2 * (b"data: %b\n\n" % json.dumps(event).encode()) + usage_event(1) + DONE
+    assert relay(EventStream(Format.CHAT, hide_usage=True), data, [70]) == data
+
+
+def test_the_fingerprint_that_our_asking_for_usage_moved_is_put_back():
+    last = b'data: {"choices":[{"finish_reason":"stop"}]%b}\n\n'
+    stamp = b',"system_fingerprint":"f"'
+    usage = b'data: {"choices":[],"usage":{"completion_tokens":1}%b}\n\n' % stamp
+    events = EventStream(Format.CHAT, hide_usage=True)
+    assert relay(events, last % b"" + usage + DONE, [50]) == last % stamp + DONE
+
+
+def test_a_message_that_ends_after_its_start_is_not_complete():
+    events = EventStream(Format.MESSAGES, hide_usage=False)
+    events.feed(typed("message_start", message={"usage": {"input_tokens": 5, "output_tokens": 0}}))
+    assert (events.finish(), events.outcome) == (b"", None)
+
+
+@pytest.mark.parametrize(
+    ("kind", "outcome"),
+    [("invalid_request_error", "engine_refused"), ("api_error", "engine_error")],
+)
+def test_anthropics_error_event_is_blamed_by_its_type(kind, outcome):
+    events = EventStream(Format.MESSAGES, hide_usage=False)
+    events.feed(typed("error", error={"type": kind, "message": "No."}))
+    assert events.outcome == outcome
 
 
 def test_a_response_begins_with_its_first_output_and_ends_with_its_usage():
@@ -108,7 +138,8 @@ def test_usage_is_found_in_a_whole_reply_whatever_its_text_says():
 
 
 @pytest.mark.parametrize(
-    ("route", "schema"), [(Format.CHAT, "ErrorResponse"), (Format.RESPONSES, "ResponseErrorEvent")]
+    ("route", "schema"),
+    [("/v1/chat/completions", "ErrorResponse"), ("/v1/responses", "ResponseErrorEvent")],
 )
 def test_our_error_events_fit_openai(fits_openai, route, schema):
     event = error_event(RequestError(Outcome.ENGINE_LOST, "Lost."), route)

@@ -85,6 +85,13 @@ class TestLittleRoom:
         assert rig.post(chat(), headers=bearer(KEYS["BULK_KEY"])).status_code == 429
         rig.queue(chat())
 
+    def test_bodies_that_need_no_lease_count_too(self, rig):
+        bulky = {"prompt": "x" * 290_000, "script": {"name": "held", "hold_at": 0}}
+        for count in (1, 2, 3):
+            rig.send(bulky, "/tokenize")
+            wait_until(lambda count=count: len(rig.engines.named("held")) == count)
+        assert reason_of(rig.post(bulky, "/tokenize")) == (429, "queue_bytes_full")
+
 
 class TestLittlePatience:
     @pytest.fixture(scope="class", autouse=True)

@@ -196,7 +196,7 @@ def test_tokenize_is_answered_while_the_engines_are_full(rig):
 @pytest.mark.parametrize(
     ("method", "path", "status"),
     [
-        ("POST", "/invocations", 404),
+        ("POST", "/collective_rpc", 404),
         ("GET", "/metrics", 404),
         ("POST", "/tokenize/%2e%2e/invocations", 404),
         ("GET", "/v1/chat/completions", 405),

@@ -2,14 +2,16 @@ import asyncio
 from unittest.mock import AsyncMock
 
 import pytest
+import requests
 
 from ewsjf_ray.config import AccessSettings, load_settings
+from ewsjf_ray.models import overridden
 from ewsjf_ray.protocol.outcomes import RequestError
 from ewsjf_ray.router.access import Access
 from ewsjf_ray.router.http.client import Client
 from ewsjf_ray.router.http.front_door import check_front_door, waiting_capacity
-from ewsjf_ray.router.overrides import overridden
-from ewsjf_ray.router.service import Service
+from tests.harness import wait_until
+from tests.harness.in_process import in_process
 
 
 @pytest.fixture(autouse=True)
@@ -41,19 +43,15 @@ def test_a_key_whose_variable_is_missing_is_refused_by_name():
 
 def test_revoking_the_last_key_leaves_the_api_closed(monkeypatch, tmp_path, caplog):
     monkeypatch.setenv("TEAM_KEY", "secret")
-
-    async def revoke():
-        service = Service(load_settings({"state_dir": str(tmp_path)}))
-        service.access.authenticate(client())
-        service.reconfigure({"access": {"keys": [{"env": "TEAM_KEY"}]}})
-        service.reconfigure({})
-        await service.engine_client.close()
-        return service.access
-
-    access = asyncio.run(revoke())
-    for caller in (client(), client(x_api_key="secret")):
-        with pytest.raises(RequestError, match="missing or wrong"):
-            access.authenticate(caller)
+    with in_process({"state_dir": str(tmp_path)}) as app:
+        assert app.get("/ewsjf/status").ok
+        for user_config in ({"access": {"keys": [{"env": "TEAM_KEY"}]}}, {}):
+            app.run(app.routers[0].configure(user_config))
+        wait_until(lambda: app.routers[0].tickets.state.keys_revoked)
+        app.run(app.add_router())
+        for url in app.urls:
+            for headers in ({}, {"x-api-key": "secret"}):
+                assert requests.get(f"{url}/ewsjf/status", headers=headers).status_code == 401
     assert "The API stays closed" in caplog.text
 
 
@@ -77,6 +75,13 @@ def test_no_more_may_wait_than_haproxy_has_connections(monkeypatch):
     monkeypatch.setenv("RAY_SERVE_ENABLE_HA_PROXY", "1")
     monkeypatch.setenv("RAY_SERVE_HAPROXY_MAXCONN", "1000")
     assert waiting_capacity() == 950
+
+
+def test_with_20000_open_files_no_more_may_wait_than_the_7984_that_haproxy_holds(monkeypatch):
+    monkeypatch.setenv("RAY_SERVE_ENABLE_HA_PROXY", "1")
+    monkeypatch.setenv("RAY_SERVE_HAPROXY_MAXCONN", "0")
+    monkeypatch.setattr("resource.getrlimit", lambda _: (1024, 20_000))
+    assert 7000 < waiting_capacity() < 7984
 
 
 def test_haproxys_admin_socket_is_closed_to_other_users(monkeypatch, tmp_path):

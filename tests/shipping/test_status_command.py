@@ -1,6 +1,5 @@
 """`ewsjf status` against answers that a healthy pod does not give."""
 
-import asyncio
 import json
 import threading
 from functools import partial
@@ -10,8 +9,7 @@ import pytest
 from typer.testing import CliRunner
 
 from ewsjf_ray.cli.main import app
-from ewsjf_ray.config import load_settings
-from ewsjf_ray.router.service import Service
+from tests.harness.in_process import in_process
 
 
 class JsonFiles(SimpleHTTPRequestHandler):
@@ -34,14 +32,9 @@ def status_for(tmp_path):
         server.shutdown()
 
 
-async def first_status(state_dir):
-    service = Service(load_settings({"state_dir": str(state_dir)}))
-    await service.controller.start()
-    return service.status()
-
-
 def test_a_router_without_engines_and_text_that_looks_like_markup(status_for, tmp_path):
-    status = asyncio.run(first_status(tmp_path / "state"))
+    with in_process({"state_dir": str(tmp_path / "state")}) as served:
+        status = served.status()
     status["tuning"]["history"][0]["note"] = "[/bold]\x1b[2J"
     status["settings_error"] = "limits.max_wiat: unknown key"
     result = status_for(json.dumps(status))

@@ -1,45 +1,30 @@
 """The admin routes over real HTTP, and the commands that call them or read files."""
 
 import json
-import threading
 
 import pytest
 import requests
-import uvicorn
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 from ewsjf_ray.cli.main import app as cli
-from ewsjf_ray.config import Settings
-from ewsjf_ray.router.api import Api
-from ewsjf_ray.router.service import Service
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.edits import dotted
 from tests.harness import free_port, wait_until
+from tests.harness.in_process import in_process
 from tests.harness.operating import ADMIN, ADMIN_KEY
 
 
 @pytest.fixture(scope="module")
 def url(tmp_path_factory):
     engine = {"backend": "external", "urls": [f"http://127.0.0.1:{free_port()}"]}
-    config = Settings(engine=engine, state_dir=str(tmp_path_factory.mktemp("state")))
+    state_dir = str(tmp_path_factory.mktemp("state"))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("EWSJF_ADMIN_KEY", ADMIN_KEY)
         patch.delenv("EWSJF_API_KEY", raising=False)
-        port = free_port()
-        options = {"factory": True, "port": port, "log_level": "error"}
-        server = uvicorn.Server(
-            uvicorn.Config(lambda: Api(Service(config, None, None, None)), **options)
-        )
-        thread = threading.Thread(target=server.run)
-        thread.start()
-        try:
-            wait_until(lambda: server.started)
-            yield f"http://127.0.0.1:{port}"
-        finally:
-            server.should_exit = True
-            thread.join()
+        with in_process({"engine": engine, "state_dir": state_dir}) as app:
+            yield app.url
 
 
 def put(url, body, **headers):

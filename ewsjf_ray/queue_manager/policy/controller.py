@@ -1,4 +1,4 @@
-"""All that the Router learns and is told about its policy, in one object that it feeds and runs."""
+"""All that is learned and told about one model's policy."""
 
 import asyncio
 import logging
@@ -18,6 +18,7 @@ from ewsjf_ray.policies.store import PolicyStore
 from ewsjf_ray.policies.versions import Policies
 from ewsjf_ray.queue_manager.policy.tuning_jobs import Jobs
 from ewsjf_ray.queue_manager.policy.tuning_schedule import Schedule
+from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.scheduler import Scheduler
 from ewsjf_ray.simulation.profiles import load_profile
@@ -32,8 +33,8 @@ VERSIONS_IN_STATUS = 10
 
 
 class PolicyController:
-    def __init__(self, settings: Settings, scheduler: Scheduler, app_name: str | None) -> None:
-        """Without an `app_name` there is no periodic job. `settings` may be replaced later."""
+    def __init__(self, settings: Settings, scheduler: Scheduler, jobs: Jobs | None) -> None:
+        """Without `jobs` there is no periodic job. `settings` may be replaced later."""
         self.settings = settings
         self.on_change: Callable[[], object] = lambda: None
         self.monitor = Monitor(settings.learning.history)
@@ -43,7 +44,7 @@ class PolicyController:
             raise ValueError(f"Invalid ewsjf settings: state_dir: {error}") from None
         self.policies = Policies(store, settings.scheduler.initial, self._apply)
         self.rollout = Rollout(self.policies, self.monitor, self.observe, self._measure, offload)
-        self.schedule = Schedule(Jobs(app_name) if app_name else None)
+        self.schedule = Schedule(jobs)
         self._scheduler = scheduler
         self._prior = load_profile(settings.engine.profile)
         self._loop = StrategicLoop(scheduler, self.monitor, StepTimes.of(self._prior), offload)
@@ -66,6 +67,9 @@ class PolicyController:
         """Until cancelled. Each duty keeps its own pace, so a slow one holds up no other."""
         duties = (self._learn, self.rollout.enforce, self.rollout.check, self._tune)
         await asyncio.gather(*map(_repeat, (*duties, self._follow_settings)))
+
+    def inherit(self, spans: list[Span], now: float) -> None:
+        self._loop.inherit(spans, self.settings.learning, now)
 
     def status(self) -> dict[str, Any]:
         history = self.policies.history()[:VERSIONS_IN_STATUS]

@@ -11,7 +11,8 @@ from ewsjf_ray.tuning.observation import Observation, TrialEnd
 class TunerCalls:
     """A refusal is returned, not raised: Serve would log and count it as a failed request."""
 
-    controller: PolicyController
+    def __init__(self, controller: PolicyController) -> None:
+        self.controller = controller
 
     async def tuner_observe(self, requests: int | None = None) -> Observation:
         return self.controller.observe(requests or self.controller.settings.tuning.replay_requests)

@@ -10,6 +10,7 @@ import ray
 from ray.job_submission import JobDetails, JobStatus, JobSubmissionClient
 
 from ewsjf_ray.config import ADMIN_KEY_ENV, API_KEY_ENV, EXTERNAL_KEY_ENV, Settings
+from ewsjf_ray.models import slug
 
 OWN_INTERPRETER = {"pip", "uv", "conda", "py_executable", "image_uri"}
 """Runtime environments that bring their own `python`."""
@@ -18,8 +19,10 @@ OWN_INTERPRETER = {"pip", "uv", "conda", "py_executable", "image_uri"}
 class Jobs:
     """Every call blocks on the dashboard. The job list is the only state, so it outlives us."""
 
-    def __init__(self, app_name: str) -> None:
+    def __init__(self, app_name: str, model: str) -> None:
         self._app_name = app_name
+        self._model = model
+        self._tags = {"ewsjf_app": app_name} | ({"ewsjf_model": model} if model else {})
         self._runtime_env = dict(ray.get_runtime_context().runtime_env)
         self._address = ray.get_runtime_context().gcs_address
 
@@ -38,11 +41,15 @@ class Jobs:
 
         python = "python" if OWN_INTERPRETER & self._runtime_env.keys() else sys.executable
         prefix = re.sub(r"[^\w-]", "-", self._app_name, flags=re.ASCII)
+        command = [python, "-m", "ewsjf_ray.cli.tune", f"--app={self._app_name}"]
+        if self._model:
+            command.append(f"--model={self._model}")
+            prefix += f"-{slug(self._model)}"
         return client.submit_job(
-            entrypoint=shlex.join([python, "-m", "ewsjf_ray.cli.tune", f"--app={self._app_name}"]),
+            entrypoint=shlex.join(command),
             submission_id=f"{prefix}-tune-{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}",
             runtime_env=self._job_env(settings),
-            metadata={"job_name": f"Tune {self._app_name}", "ewsjf_app": self._app_name},
+            metadata={"job_name": f"Tune {self._app_name} {self._model}".strip(), **self._tags},
         )
 
     def status(self, submission_id: str) -> JobStatus:
@@ -53,11 +60,11 @@ class Jobs:
         return {
             job.submission_id: job
             for job in sorted(client.list_jobs(), key=lambda job: job.start_time or 0)
-            if job.submission_id and (job.metadata or {}).get("ewsjf_app") == self._app_name
+            if job.submission_id and self._tags.items() <= (job.metadata or {}).items()
         }
 
     def _job_env(self, settings: Settings) -> dict[str, Any]:
-        """The Router's own, so that the job finds the same code. The dashboard would show keys."""
+        """The manager's own, so that the job finds the same code. The dashboard would show keys."""
         keys = {API_KEY_ENV, ADMIN_KEY_ENV, EXTERNAL_KEY_ENV}
         keys.update(key.env for key in settings.access.keys if key.env)
         variables = self._runtime_env.get("env_vars", {})

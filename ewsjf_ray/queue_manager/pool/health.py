@@ -4,11 +4,13 @@ import asyncio
 import logging
 import time
 from contextlib import suppress
+from dataclasses import replace
 from enum import StrEnum
 
-from ewsjf_ray.protocol.engine import EngineInfo, Listener
+from ewsjf_ray.protocol.engine import EngineInfo
+from ewsjf_ray.queue_manager.pool.rotation import Rotation
 from ewsjf_ray.scheduling.leases import Lease
-from ewsjf_ray.vllm_api.probe import Probe
+from ewsjf_ray.vllm_api.probe import NO_ANSWER, Probe
 
 POLL_S = 1.0
 RECHECK_S = 0.05
@@ -31,12 +33,12 @@ class HealthChecker:
     """
 
     def __init__(
-        self, engine: EngineInfo, probe: Probe, listener: Listener, hang_timeout: float
+        self, engine: EngineInfo, probe: Probe, rotation: Rotation, hang_timeout: float
     ) -> None:
         self.engine = engine
         self.progressed = False
-        self._probe = probe
-        self._listener = listener
+        self.probe = probe
+        self._rotation = rotation
         self._hang_timeout = hang_timeout
         self._alive_at = time.monotonic()
         self._work_done: tuple[float | None, float | None] = (None, None)
@@ -57,7 +59,7 @@ class HealthChecker:
         """None if it was taken out of rotation on a suspicion, and has proved sound."""
         try:
             while not (fault := await self._check()):
-                if self._ejected and not self._leases() and not self._canary:
+                if self._ejected and self._rotation.is_idle(self.engine.id) and not self._canary:
                     break
                 await asyncio.sleep(RECHECK_S)
                 if not self._health_strikes:
@@ -73,11 +75,12 @@ class HealthChecker:
     async def _check(self) -> Fault | None:
         # Judged as of before the calls, so that a stall of our own loop counts against no engine.
         now = time.monotonic()
-        status = await self._probe.health()
+        status = await self.probe.health()
         self._answers = status is not None
         if status is not None:
             self._health_strikes = self._health_strikes + 1 if status >= 500 else 0
             await self._read_metrics()
+            await self.read_models()
         self._hear_canary()
         if self.progressed or (self._answers and not self._leases() and not self._canary):
             self.progressed, self._alive_at = False, time.monotonic()
@@ -90,20 +93,33 @@ class HealthChecker:
         if quiet_for > self._hang_timeout and self._canary:
             if self._silence_is_proof():
                 return Fault.HUNG
-            self._eject(now)
+            self._alive_at = now - self._hang_timeout / 2
+            if not self._ejected:
+                logger.warning("Engine %s is silent, and gets nothing new for now.", self.engine.id)
+                self.eject()
         if not self._canary and (self._suspected or quiet_for > self._hang_timeout / 2):
             self._suspected = False
             self._alive_at = max(self._alive_at, now - self._hang_timeout / 2)
-            self._canary = asyncio.create_task(self._probe.canary(self.engine.models[0]["id"]))
+            self._canary = asyncio.create_task(self.probe.canary(self.engine.models[0]["id"]))
             self._canary.add_done_callback(lambda _: self._wake.set())
         return None
 
+    async def read_models(self) -> None:
+        """Adapters come and go while an engine runs."""
+        with suppress(*NO_ANSWER, ValueError):
+            models = await self.probe.models()
+            if [entry["id"] for entry in models] != [entry["id"] for entry in self.engine.models]:
+                self.engine = replace(self.engine, models=models)
+                self._rotation.update(self.engine)
+
     async def _read_metrics(self) -> None:
-        reading = await self._probe.reading()
+        reading = await self.probe.reading()
+        scheduler, engine_id = self._rotation.scheduler, self.engine.id
         if reading.kv_usage is not None and reading.waiting is not None:
-            self._listener.engine_reading(self.engine.id, reading.kv_usage, reading.waiting)
+            scheduler.correct_engine(engine_id, reading.kv_usage, reading.waiting, time.monotonic())
+            self._rotation.on_change()
         if reading.prompt_tokens is not None and reading.cached_tokens is not None:
-            self._listener.engine_hits(self.engine.id, reading.prompt_tokens, reading.cached_tokens)
+            scheduler.check_hits(engine_id, reading.prompt_tokens, reading.cached_tokens)
         if reading.tokens is None:
             return
         # During one long prefill only the KV cache moves.
@@ -129,14 +145,11 @@ class HealthChecker:
         only_streams = len(streams) == len(self._leases())
         return self._has_counters or not self._answers or stalled or only_streams
 
-    def _eject(self, now: float) -> None:
+    def eject(self) -> None:
         """Out of rotation, with its requests left alone."""
-        self._alive_at = now - self._hang_timeout / 2
-        if not self._ejected:
-            self._ejected = True
-            logger.warning("Engine %s is silent, and gets nothing new for now.", self.engine.id)
-            self._listener.engine_draining(self.engine.id)
+        self._ejected = True
+        self._rotation.drain(self.engine.id)
 
     def _leases(self) -> set[Lease]:
-        load = self._listener.scheduler.engines.get(self.engine.id)
+        load = self._rotation.scheduler.engines.get(self.engine.id)
         return load.leases if load else set()

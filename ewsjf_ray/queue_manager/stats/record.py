@@ -11,7 +11,7 @@ from ewsjf_ray.scheduling.request import DEFAULT_TENANT, Request
 
 @dataclass(slots=True)
 class Record:
-    """Filled in as a scheduled route's call goes on, and reported once, when it ends.
+    """Of a call to a queued route that has ended.
 
     Times are `time.monotonic()`, and None where the call never got that far.
     """
@@ -24,7 +24,6 @@ class Record:
     """None if the call ended before it was sized."""
     lease: Lease | None = None
     """Of the last attempt."""
-    policy_version: int = 0
     retries: int = 0
     first_token_at: float | None = None
     """Seen on streams only."""

@@ -2,7 +2,9 @@
 each token, and its middleware hides hang-ups."""
 
 import asyncio
+import json
 from collections.abc import Callable
+from urllib.parse import parse_qsl
 
 from starlette.types import Message, Receive, Scope, Send
 
@@ -18,10 +20,11 @@ class Client:
         self.method: str = scope["method"]
         self.root: str = scope.get("root_path", "").rstrip("/")
         self.path: str = scope["path"].removeprefix(self.root) or "/"
+        self.query: bytes = scope.get("query_string", b"")
         self.headers: dict[bytes, bytes] = dict(scope["headers"])
         self.started = False
         self.stalled_for: float | None = None
-        """None unless we are waiting for the caller. The service's tick adds the seconds."""
+        """None unless we are waiting for the caller. The Router's tick adds the seconds."""
         self.interrupt = Interrupt()
         self._watcher: asyncio.Task[None] | None = None
         self._receive = receive
@@ -29,6 +32,9 @@ class Client:
 
     def header(self, name: bytes) -> str:
         return self.headers.get(name, b"").decode("latin-1").strip()
+
+    def parameter(self, name: str) -> str | None:
+        return dict(parse_qsl(self.query.decode("latin-1"))).get(name)
 
     async def read_body(self, limit: int, on_growth: Callable[[int], None] | None = None) -> bytes:
         """From its return on, a hang-up throws the interrupt."""
@@ -69,6 +75,10 @@ class Client:
         await self.start(status, [*headers, (b"content-length", b"%d" % len(body))])
         for at in range(0, len(body) or 1, WRITE_BYTES):
             await self.write(body[at : at + WRITE_BYTES], more=at + WRITE_BYTES < len(body))
+
+    async def reply_json(self, content: object) -> None:
+        passed = [(b"content-type", b"application/json"), (b"cache-control", b"no-store")]
+        await self.reply(200, passed, json.dumps(content).encode())
 
     async def refuse(self, error: RequestError, headers: Headers | None = None) -> None:
         unread = self.started and error.outcome is Outcome.CLIENT_TOO_SLOW

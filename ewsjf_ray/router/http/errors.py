@@ -3,8 +3,8 @@
 import json
 from typing import Any
 
-from ewsjf_ray.protocol.outcomes import RequestError
-from ewsjf_ray.vllm_api.routes import Format
+from ewsjf_ray.protocol.outcomes import Outcome, RequestError
+from ewsjf_ray.vllm_api.routes import ROUTES, Format
 
 Headers = list[tuple[bytes, bytes]]
 
@@ -14,6 +14,7 @@ _TYPES = {
     404: "not_found_error",
     429: "rate_limit_error",
 }
+_UNKNOWN_MODEL = {"type": "NotFoundError", "param": "model", "code": 404}
 
 
 def error_headers(refusal: RequestError) -> Headers:
@@ -29,17 +30,21 @@ def reason_header(outcome: str) -> tuple[bytes, bytes]:
 
 def error_body(refusal: RequestError, path: str) -> bytes:
     # Anthropic's shape is OpenAI's with one more field.
-    anthropic = {"type": "error"} if path == Format.MESSAGES else {}
-    return json.dumps(anthropic | {"error": _error(refusal)}).encode()
+    if path.startswith("/v1/messages"):
+        return json.dumps({"type": "error", "error": _error(refusal)}).encode()
+    as_vllm = _UNKNOWN_MODEL if refusal.outcome is Outcome.UNKNOWN_MODEL else {}
+    return json.dumps({"error": _error(refusal) | as_vllm}).encode()
 
 
 def error_event(refusal: RequestError, path: str) -> bytes:
     """For a stream that has begun. It makes the `openai` and `anthropic` clients raise."""
-    if path == Format.RESPONSES:
+    route = ROUTES.get(("POST", path))
+    body_format = route.format if route else None
+    if body_format is Format.RESPONSES:
         error = _error(refusal)
         event = error | {"type": "error", "sequence_number": 0, "error": error}
         return b"event: error\ndata: %b\n\n" % json.dumps(event).encode()
-    name = b"event: error\n" if path == Format.MESSAGES else b""
+    name = b"event: error\n" if body_format is Format.MESSAGES else b""
     return b"%bdata: %b\n\n" % (name, error_body(refusal, path))
 
 

@@ -9,6 +9,8 @@ from pathlib import Path
 logger = logging.getLogger("ray.serve")
 
 USABLE_SHARE = 0.95
+FILES_PER_REQUEST = 2.5
+"""Two sockets, and a pipe for every fourth."""
 _NO_SPLICING = "no option splice-request"
 
 
@@ -17,16 +19,17 @@ def waiting_capacity() -> int | None:
     front of the Router, and short ones with them."""
     connections, most_open_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     if _is_haproxy():
-        # Given 0, HAProxy takes what its open files allow, at two for each request.
+        # Given 0, HAProxy takes what its open files allow.
         stated = int(os.environ.get("RAY_SERVE_HAPROXY_MAXCONN", "4096"))
-        connections = stated or most_open_files // 2
+        connections = stated or int(most_open_files / FILES_PER_REQUEST)
     return int(connections * USABLE_SHARE) if connections > 0 else None
 
 
 def check_front_door(node_id: str) -> None:
     if not _is_haproxy():
         return
-    if _NO_SPLICING not in os.environ.get("RAY_SERVE_HAPROXY_RETRY_ON", ""):
+    has_wrapper = os.environ.get("RAY_SERVE_HAPROXY_BINARY_PATH")
+    if not has_wrapper and _NO_SPLICING not in os.environ.get("RAY_SERVE_HAPROXY_RETRY_ON", ""):
         logger.warning(
             "HAProxy will miss hang-ups, and engines will work for clients that have left. "
             'Set RAY_SERVE_HAPROXY_RETRY_ON to "conn-failure\\n%s".',

@@ -1,10 +1,10 @@
-"""Which headers cross the Router."""
+"""Which headers cross a Router."""
 
 import os
+import re
 
 from aiohttp import ClientResponse
 
-from ewsjf_ray.queue_manager.stats.record import Record
 from ewsjf_ray.router.http.client import Client
 from ewsjf_ray.router.http.errors import Headers
 
@@ -15,35 +15,37 @@ _TO_ENGINE = (
     b"tracestate",
     b"anthropic-version",
     b"anthropic-beta",
+    b"endpoint-load-metrics-format",
+    b"x-session-id",
+    b"x-request-id",
 )
-_FROM_ENGINE = (b"content-type", b"cache-control", b"retry-after")
+_HOP_BY_HOP = b"connection keep-alive proxy-authenticate te trailer transfer-encoding upgrade"
+_OUR_OWN = b"content-length content-encoding date server"
+_NOT_FROM_ENGINE = frozenset((_HOP_BY_HOP + b" " + _OUR_OWN).split())
+_ANSWERED_HERE = (b"x-ewsjf-", b"access-control-")
+_MADE_BY_SERVE = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
-def for_engine(client: Client) -> dict[str, str]:
-    headers = {name.decode(): value for name in _TO_ENGINE if (value := _text(client, name))}
-    if request_id := _text(client, b"x-request-id"):
-        # An engine may abort by this id, and callers reuse theirs.
-        headers["x-request-id"] = f"{request_id[:128]}-{os.urandom(4).hex()}"
-    return headers
+def for_engine(client: Client, *, names_itself: bool = False) -> dict[str, str]:
+    """Serve gives every call an id, which vLLM would prefer to the `request_id` in a body."""
+    headers = {}
+    for name in _TO_ENGINE:
+        if name in client.headers and (value := client.header(name)).isascii():
+            headers[name.decode()] = value if value.isprintable() else ""
+    if names_itself and _MADE_BY_SERVE.fullmatch(headers.get("x-request-id", "")):
+        del headers["x-request-id"]
+    return {name: value for name, value in headers.items() if value}
+
+
+def told_apart(request_id: str) -> str:
+    return f"{request_id[:128]}-{os.urandom(4).hex()}"
 
 
 def from_engine(response: ClientResponse) -> Headers:
-    named = ((name.lower(), value) for name, value in response.raw_headers)
-    return [(name, value) for name, value in named if name in _FROM_ENGINE]
-
-
-def describing(record: Record) -> Headers:
-    """As much as is known by now."""
-    facts: dict[bytes, object] = {b"x-ewsjf-policy-version": record.policy_version}
-    if request := record.request:
-        facts[b"x-ewsjf-prompt-tokens"] = request.prompt_tokens
-        facts[b"x-ewsjf-queue"] = request.queue_index
-    if lease := record.lease:
-        facts[b"x-ewsjf-wait-ms"] = round(1000 * (lease.admitted_at - record.arrived_at))
-        facts[b"x-ewsjf-engine"] = lease.engine_id
-    return [(name, str(value).encode("ascii", "replace")) for name, value in facts.items()]
-
-
-def _text(client: Client, name: bytes) -> str:
-    value = client.header(name)
-    return value if value.isascii() and value.isprintable() else ""
+    named = [(name.lower(), value) for name, value in response.raw_headers]
+    withheld = _NOT_FROM_ENGINE
+    if connection := response.headers.get("connection"):
+        withheld |= {
+            name.strip().lower().encode(errors="replace") for name in connection.split(",")
+        }
+    return [(n, v) for n, v in named if n not in withheld and not n.startswith(_ANSWERED_HERE)]

@@ -38,7 +38,7 @@ def is_stream(response: ClientResponse) -> bool:
 async def read_whole(response: ClientResponse) -> Reply:
     body = await response.read()
     status, passed = response.status, headers.from_engine(response)
-    if status < 300:
+    if status < 400:
         return Reply(Outcome.COMPLETED, usage_in(body), status, passed, body)
     outcome = Outcome.ENGINE_REFUSED if status < 500 else Outcome.ENGINE_ERROR
     return Reply(outcome, Usage(), status, passed, body)

@@ -106,7 +106,21 @@ function showPolicies({ history, last_round }) {
     : "No tuning round has ended yet.";
 }
 
-function show(status) {
+function chosenModel(all) {
+  const [picker, names] = [byId("model"), Object.keys(all.models ?? {})];
+  picker.hidden = !names.length;
+  if (!names.length) return all;
+  if (names.join("\n") !== [...picker.options].map((option) => option.value).join("\n")) {
+    picker.replaceChildren(...names.map((name) => new Option(name, name)));
+    const asked = new URLSearchParams(location.search).get("model");
+    if (names.includes(asked)) picker.value = asked;
+  }
+  picker.onchange = () => show(all);
+  return { ...all, ...all.models[picker.value] };
+}
+
+function show(all) {
+  const status = chosenModel(all);
   byId("subject").textContent = status.backend_models.join(", ");
   byId("settings-error").textContent = status.settings_error
     ? `The last change of settings was ignored. ${status.settings_error}`

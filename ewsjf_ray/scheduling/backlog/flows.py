@@ -43,7 +43,7 @@ class Flows:
     def __len__(self) -> int:
         return len(self._flow_of)
 
-    def __contains__(self, request: Request) -> bool:
+    def __contains__(self, request: object) -> bool:
         return request in self._flow_of
 
     def __iter__(self) -> Iterator[Flow]:

@@ -32,6 +32,8 @@ class Call:
     stream: bool = False
     include_usage: bool = False
     priority: int = 0
+    model: str = MODEL
+    adapter: str | None = None
 
     @property
     def prompt_tokens(self) -> int:
@@ -49,9 +51,6 @@ def read_body(raw: bytes) -> dict[str, Any]:
         raise BadCall(f"The body is not valid JSON: {error.msg}.") from None
     if not isinstance(body, dict):
         raise BadCall("The body must be a JSON object.")
-    if body.get("model") not in (None, "", MODEL):
-        message = f"The model `{body['model']}` does not exist. This engine serves `{MODEL}`."
-        raise BadCall(message, "model", 404)
     return body
 
 

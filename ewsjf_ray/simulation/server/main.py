@@ -31,6 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--async-scheduling", action=argparse.BooleanOptionalAction)
     parser.add_argument("--kv-offloading-size", type=float, default=0.0)
     parser.add_argument("--max-loras", type=int, default=1)
+    parser.add_argument("--served-model-name", nargs="+", default=[MODEL])
     return parser
 
 
@@ -51,10 +52,11 @@ def main() -> None:
         EngineModel(profile, flags),
         args.max_model_len or profile.max_model_len,
         os.environ.get(KEY_ENV),
+        args.served_model_name,
     )
     notice = (
         f"SIMULATED engine on {args.host}:{args.port}, timed as {profile.name}. "
-        f"It runs no model, and serves only the name `{MODEL}`."
+        f"It runs no model, and serves the name `{args.served_model_name[0]}`."
     )
     web.run_app(
         server.app(),

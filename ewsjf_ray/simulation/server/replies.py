@@ -8,7 +8,7 @@ from typing import Any
 
 import orjson
 
-from ewsjf_ray.simulation.server.calls import MODEL, Call
+from ewsjf_ray.simulation.server.calls import Call
 
 TOKEN = " simulated"
 Json = dict[str, Any]
@@ -85,7 +85,7 @@ class Completion(Reply):
         return _data(self._envelope(self.chunk_kind, [choice]))
 
     def _envelope(self, kind: str, choices: list[Json]) -> Json:
-        head = {"id": self.id, "object": kind, "created": self.created, "model": MODEL}
+        head = {"id": self.id, "object": kind, "created": self.created, "model": self.call.model}
         return head | {"choices": choices}
 
     def _usage(self) -> Json:
@@ -175,7 +175,7 @@ class Response(Reply):
             "id": self.id,
             "object": "response",
             "created_at": self.created,
-            "model": MODEL,
+            "model": self.call.model,
             "status": status,
             "output": [],
             "error": None,
@@ -224,7 +224,7 @@ class Message(Reply):
             "id": self.id,
             "type": "message",
             "role": "assistant",
-            "model": MODEL,
+            "model": self.call.model,
             "content": content,
             "stop_reason": None,
             "stop_sequence": None,

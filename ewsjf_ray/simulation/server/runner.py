@@ -48,9 +48,10 @@ class Runner:
         """Leaving the block aborts whatever is unfinished."""
         sequences = []
         for prompt, output_tokens in zip(call.prompts, call.output_tokens, strict=True):
-            blocks = self._blocks(prompt)
+            blocks = self._blocks(prompt, call.adapter)
             for _ in range(call.n):
-                sequences.append(Sequence(len(prompt), output_tokens, blocks, call.priority))
+                sizes = (len(prompt), output_tokens, blocks)
+                sequences.append(Sequence(*sizes, call.priority, adapter=call.adapter))
                 self.model.add(sequences[-1])
         generation = Generation(sequences)
         self._has_work.set()
@@ -62,9 +63,9 @@ class Runner:
                     self.model.abort(sequence)
             self.aborted += generation.unfinished
 
-    def _blocks(self, prompt: Prompt) -> tuple[int, ...]:
+    def _blocks(self, prompt: Prompt, adapter: str | None) -> tuple[int, ...]:
         size = self.model.cache.block_tokens
-        blocks = [0]
+        blocks = [hash(adapter) if adapter else 0]
         for end in range(size, len(prompt) + 1, size):
             blocks.append(hash((blocks[-1], *prompt[end - size : end])))
         return tuple(blocks[1:])

@@ -8,6 +8,7 @@ import zlib
 from collections.abc import AsyncIterator
 from dataclasses import replace
 from http import HTTPStatus
+from typing import Any
 
 import orjson
 from aiohttp import web
@@ -37,7 +38,11 @@ def _json(body: object, status: int = 200) -> web.Response:
 
 
 class SimulatedServer:
-    def __init__(self, model: EngineModel, max_model_len: int, key: str | None = None) -> None:
+    def __init__(
+        self, model: EngineModel, max_model_len: int, key: str | None, names: list[str]
+    ) -> None:
+        self._names = names
+        self._adapters: set[str] = set()
         self._runner = Runner(model)
         self._max_model_len = min(max_model_len, model.cache.capacity)
         self._key = key
@@ -57,6 +62,10 @@ class SimulatedServer:
                 web.post("/v1/embeddings", self._embeddings),
                 web.post("/tokenize", self._tokenize),
                 web.post("/detokenize", self._detokenize),
+                web.post("/v1/messages/count_tokens", self._count_tokens),
+                web.post("/v1/load_lora_adapter", self._change_adapter),
+                web.post("/v1/unload_lora_adapter", self._change_adapter),
+                web.get("/version", self._version),
                 web.get("/v1/models", self._models),
                 web.get("/health", self._health),
                 web.get("/metrics", self._metrics),
@@ -81,26 +90,38 @@ class SimulatedServer:
             error = {"message": str(fault), "type": kind, "param": fault.param, "code": None}
             return _json({"error": error}, fault.status)
 
+    async def _read(self, request: web.Request) -> dict[str, Any]:
+        body = calls.read_body(await request.read())
+        if body.get("model") not in (None, "", MODEL, *self._names, *self._adapters):
+            serves = f"This engine serves `{self._names[0]}`."
+            raise BadCall(f"The model `{body['model']}` does not exist. {serves}", "model", 404)
+        return body
+
     # Generation
 
+    def _generation(self, body: dict[str, Any], prompts: list[Prompt]) -> Call:
+        adapter = body["model"] if body.get("model") in self._adapters else None
+        call = calls.generation(body, prompts, self._max_model_len)
+        return replace(call, model=adapter or self._names[0], adapter=adapter)
+
     async def _chat(self, request: web.Request) -> web.StreamResponse:
-        body = calls.read_body(await request.read())
-        call = calls.generation(body, calls.conversation(body), self._max_model_len)
+        body = await self._read(request)
+        call = self._generation(body, calls.conversation(body))
         return await self._generate(request, replies.Chat(call))
 
     async def _completions(self, request: web.Request) -> web.StreamResponse:
-        body = calls.read_body(await request.read())
-        call = calls.generation(body, calls.plain_prompts(body, "prompt"), self._max_model_len)
+        body = await self._read(request)
+        call = self._generation(body, calls.plain_prompts(body, "prompt"))
         return await self._generate(request, replies.Completion(call))
 
     async def _responses(self, request: web.Request) -> web.StreamResponse:
-        body = calls.read_body(await request.read())
-        call = calls.generation(body, calls.conversation(body, "input"), self._max_model_len)
+        body = await self._read(request)
+        call = self._generation(body, calls.conversation(body, "input"))
         return await self._generate(request, replies.Response(replace(call, n=1)))
 
     async def _messages(self, request: web.Request) -> web.StreamResponse:
-        body = calls.read_body(await request.read())
-        call = calls.generation(body, calls.conversation(body), self._max_model_len)
+        body = await self._read(request)
+        call = self._generation(body, calls.conversation(body))
         return await self._generate(request, replies.Message(replace(call, n=1)))
 
     async def _generate(self, request: web.Request, reply: replies.Reply) -> web.StreamResponse:
@@ -137,7 +158,7 @@ class SimulatedServer:
             events.clear()
 
     async def _embeddings(self, request: web.Request) -> web.Response:
-        body = calls.read_body(await request.read())
+        body = await self._read(request)
         prompts = calls.plain_prompts(body, "input")
         calls.check_length(prompts, self._max_model_len, room=1)
         size = calls.whole_number(body, "dimensions") or EMBEDDING_DIMENSIONS
@@ -152,12 +173,12 @@ class SimulatedServer:
             for index, prompt in enumerate(prompts)
         ]
         usage = {"prompt_tokens": call.prompt_tokens, "total_tokens": call.prompt_tokens}
-        return _json({"object": "list", "model": MODEL, "data": data, "usage": usage})
+        return _json({"object": "list", "model": self._names[0], "data": data, "usage": usage})
 
     # Answered at once
 
     async def _tokenize(self, request: web.Request) -> web.Response:
-        body = calls.read_body(await request.read())
+        body = await self._read(request)
         if "messages" in body:
             words = list(map(str, calls.conversation(body)[0]))
         elif isinstance(body.get("prompt"), str):
@@ -172,14 +193,34 @@ class SimulatedServer:
 
     async def _detokenize(self, request: web.Request) -> web.Response:
         """Only this server's own `/tokenize` has given an id a word."""
-        tokens = calls.read_body(await request.read()).get("tokens")
+        tokens = (await self._read(request)).get("tokens")
         if not isinstance(tokens, list) or not all(isinstance(token, int) for token in tokens):
             raise BadCall("tokens must be a list of token ids.", "tokens")
         return _json({"prompt": " ".join(self._words.get(token, f"<{token}>") for token in tokens)})
 
+    async def _count_tokens(self, request: web.Request) -> web.Response:
+        return _json({"input_tokens": len(calls.conversation(await self._read(request))[0])})
+
+    async def _change_adapter(self, request: web.Request) -> web.Response:
+        """An adapter is only a name, which takes one of the `max_loras` slots."""
+        name = str(calls.read_body(await request.read()).get("lora_name"))
+        loads = request.path == "/v1/load_lora_adapter"
+        if loads and name in self._adapters:
+            raise BadCall(f"The lora adapter '{name}' has already been loaded.")
+        if not loads and name not in self._adapters:
+            raise BadCall(f"The lora adapter '{name}' cannot be found.", status=404)
+        self._adapters ^= {name}
+        done = "added" if loads else "removed"
+        return web.Response(text=f"Success: LoRA adapter '{name}' {done} successfully.")
+
+    async def _version(self, _: web.Request) -> web.Response:
+        return _json({"version": MODEL})
+
     async def _models(self, _: web.Request) -> web.Response:
-        model = {"id": MODEL, "object": "model", "created": self._started, "owned_by": "ewsjf-ray"}
-        return _json({"object": "list", "data": [model | {"max_model_len": self._max_model_len}]})
+        common = {"object": "model", "created": self._started, "owned_by": "ewsjf-ray"}
+        data = [{"id": n, "max_model_len": self._max_model_len, **common} for n in self._names]
+        data += [{"id": n, "parent": self._names[0], **common} for n in sorted(self._adapters)]
+        return _json({"object": "list", "data": data})
 
     async def _health(self, _: web.Request) -> web.Response:
         return web.Response(status=503 if self._steps.done() else 200)

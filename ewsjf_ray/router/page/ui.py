@@ -10,7 +10,7 @@ from starlette.routing import Route
 
 
 def _read(name: str) -> str:
-    return (files(__package__) / "page" / name).read_text(encoding="utf-8")
+    return (files(__package__) / name).read_text(encoding="utf-8")
 
 
 def _allowed(source: str) -> str:

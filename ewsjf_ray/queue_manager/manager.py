@@ -1,0 +1,181 @@
+"""The queue manager: every model's backlog on one event loop, behind one socket."""
+
+import asyncio
+import json
+import logging
+import os
+import time
+from collections.abc import Mapping
+from functools import partial
+from math import inf
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+from ewsjf_ray.config import Settings
+from ewsjf_ray.models import ONLY, by_model, overridden
+from ewsjf_ray.protocol.messages import TICK_S, Address, Configure, ToManager
+from ewsjf_ray.protocol.wire import KEY_BYTES, Connection
+from ewsjf_ray.queue_manager.dispatcher import Dispatcher
+from ewsjf_ray.queue_manager.limits import QueueLimits, within_connections
+from ewsjf_ray.queue_manager.model import Model
+from ewsjf_ray.queue_manager.policy.tuning_jobs import Jobs
+from ewsjf_ray.queue_manager.routers import Routers
+from ewsjf_ray.queue_manager.stats.totals import Totals
+
+if TYPE_CHECKING:
+    from ray.serve.handle import DeploymentHandle
+
+    from ewsjf_ray.queue_manager.stats.metrics import Metrics
+
+logger = logging.getLogger("ray.serve")
+
+SAMPLE_EVERY_S = 2.0
+HANDOVER_S = 5.0
+"""For a successor to reach the draining engines, before this manager lets them go."""
+
+
+class Manager:
+    def __init__(
+        self,
+        settings: Settings,
+        engines: "Mapping[str, DeploymentHandle] | None" = None,
+        app_name: str | None = None,
+        metrics: "Metrics | None" = None,
+    ) -> None:
+        """Without the last three it needs no Ray."""
+        self.models = {
+            name: Model(
+                own,
+                Totals(name, metrics),
+                partial(self._changed, name),
+                (engines or {}).get(name),
+                Jobs(app_name, name) if app_name else None,
+            )
+            for name, own in by_model(settings).items()
+        }
+        self.strays = self.models[ONLY].totals if ONLY in self.models else Totals(ONLY, metrics)
+        self._deployed = settings
+        self._metrics = metrics
+        self._dispatcher = Dispatcher(self.models, QueueLimits(settings.limits), self.strays)
+        self._routers = Routers(self.models, self._dispatcher, self._configure)
+        self._started_at = time.monotonic()
+        self._connections: set[Connection] = set()
+        self._loops: list[asyncio.Task[None]] = []
+        self._learning: list[asyncio.Task[None]] = []
+        self._alarm: asyncio.Handle | None = None
+        self._alarm_at = inf
+        self._apply(settings, time.monotonic())
+
+    async def start(self, host: str) -> None:
+        for model in self.models.values():
+            await model.controller.start()
+            await model.pool.start()
+        key, decoder = os.urandom(KEY_BYTES), msgspec.msgpack.Decoder(ToManager)
+        self._server = await asyncio.get_running_loop().create_server(
+            lambda: Connection(decoder, self._receive, self._lost, expects_key=key), host, 0
+        )
+        self.address = Address(host, self._server.sockets[0].getsockname()[1], key, time.time_ns())
+        self._learning = [asyncio.create_task(m.controller.run()) for m in self.models.values()]
+        self._loops = [asyncio.create_task(loop) for loop in (self._tick(), self._sample())]
+
+    async def retire(self) -> None:
+        """Serves until each Router has stopped or has moved to a successor."""
+        self._routers.retire()
+        for task in self._learning:
+            task.cancel()
+        had_leases = False
+        while self._routers.connected:
+            self._dispatch()
+            await asyncio.sleep(TICK_S / 5)
+            had_leases = any(model.scheduler.in_flight for model in self.models.values())
+        for model in self.models.values():
+            model.rotation.knows_all_leases = False
+        await asyncio.sleep(HANDOVER_S if had_leases else 0)
+        await self.stop()
+
+    async def stop(self) -> None:
+        self._server.close()
+        for connection in list(self._connections):
+            connection.close()
+        for task in (tasks := [*self._loops, *self._learning]):
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+        await asyncio.gather(*(model.pool.stop() for model in self.models.values()))
+        if self._metrics:
+            self._metrics.flush()
+
+    def raise_if_broken(self) -> None:
+        for task in (*self._loops, *self._learning):
+            if task.done() and not task.cancelled():
+                task.result()
+
+    def shared_status(self) -> dict[str, Any]:
+        return {
+            "waiting_bytes": self._dispatcher.limits.bytes,
+            "routers": self._routers.connected,
+            "uptime_s": round(time.monotonic() - self._started_at, 1),
+            "limits": self._dispatcher.limits.limits.model_dump(),
+        }
+
+    def _configure(self, message: Configure, now: float) -> None:
+        try:
+            settings = overridden(self._deployed, json.loads(message.user_config))
+        except ValueError as error:
+            logger.warning("A Router's user_config does not fit this manager's args. %s", error)
+        else:
+            self._apply(within_connections(settings, message.connections), now)
+
+    def _apply(self, settings: Settings, now: float) -> None:
+        self._dispatcher.limits.limits = settings.limits
+        for name, own in by_model(settings).items():
+            self.models[name].reconfigure(own, now)
+
+    def _receive(self, connection: Connection, batch: list[ToManager]) -> None:
+        self._connections.add(connection)
+        self._routers.receive(connection, batch, time.monotonic())
+        self._dispatch()
+        connection.flush()
+
+    def _lost(self, connection: Connection) -> None:
+        self._connections.discard(connection)
+        self._routers.lost(connection, time.monotonic())
+        self._dispatch()
+
+    def _changed(self, name: str) -> None:
+        self._dispatcher.due.add(self.models[name])
+        self._wake_at(-inf)
+
+    def _dispatch(self) -> None:
+        self._wake_at(self._routers.dispatch(time.monotonic()))
+
+    def _wake_at(self, at: float) -> None:
+        if at < self._alarm_at:
+            if self._alarm:
+                self._alarm.cancel()
+            # uvloop rounds to milliseconds, and an early alarm would only be set again.
+            delay = max(at - time.monotonic() + 0.001, 0)
+            self._alarm_at = at
+            self._alarm = asyncio.get_running_loop().call_later(delay, self._wake)
+
+    def _wake(self) -> None:
+        self._alarm, self._alarm_at = None, inf
+        self._dispatch()
+
+    async def _tick(self) -> None:
+        while True:
+            await asyncio.sleep(TICK_S)
+            self._routers.tick(time.monotonic())
+            self._dispatch()
+
+    async def _sample(self) -> None:
+        while True:
+            await asyncio.sleep(SAMPLE_EVERY_S)
+            now = time.monotonic()
+            for model in self.models.values():
+                model.totals.recent.sample(model.scheduler.waiting, model.scheduler.in_flight, now)
+            if self._metrics:
+                self._metrics.flush()
+                if not self._routers.retiring:
+                    statuses = {name: model.status(now) for name, model in self.models.items()}
+                    self._metrics.set_gauges(self.shared_status(), statuses)
