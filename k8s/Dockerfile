@@ -14,7 +14,7 @@ RUN apt-get update \
 COPY pyproject.toml README.md serve_config.yaml /src/
 COPY ewsjf_ray /src/ewsjf_ray
 RUN python3 -m venv /opt/ewsjf && /opt/ewsjf/bin/pip install --no-cache-dir /src
-COPY k8s/wait_until_idle.py /opt/ewsjf/
+COPY k8s/image/ /opt/ewsjf/
 
 ENV PATH=/opt/ewsjf/bin:${PATH} HOME=/home/ewsjf
 USER 10001:10001

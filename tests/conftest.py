@@ -7,11 +7,25 @@ from jsonschema import Draft202012Validator
 
 from tests.harness import RayCluster
 from tests.harness.silent_call import silent_call_on
+from tests.shipping.manifests import tool
 
-SLOW_FIXTURES = {"ray_cluster", "pod", "wheel"}
-SLOW_FILES = {"test_applications.py", "test_cluster.py", "test_real_vllm.py"}
+SLOW_FIXTURES = {"ray_cluster", "pod", "wheel", "browser"}
+SLOW_FILES = {
+    "test_applications.py",
+    "test_cluster.py",
+    "test_real_vllm.py",
+    "test_same_as_vllm.py",
+}
 QUICK_THROUGH_SERVE = {"test_requests.py"}
 """So that even the quick tests send real calls through a real Serve instance."""
+OFF_THE_NETWORK = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -72,6 +86,15 @@ def start_the_silent_call_early(request):
     """Its ten minutes then pass while the other tests run."""
     if any("silent_call" in item.fixturenames for item in request.session.items):
         request.getfixturevalue("silent_call")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    chromium = tool("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=OFF_THE_NETWORK)
 
 
 @pytest.fixture

@@ -14,9 +14,14 @@ data:
   RAY_SERVE_HAPROXY_MAXCONN: "0"
   # HAProxy reloads when routes change. By default that cuts its open streams after 120 s.
   RAY_SERVE_HAPROXY_HARD_STOP_AFTER_S: "3600"
-  # The second line has no switch of its own. Without it, HAProxy misses many hang-ups.
-  RAY_SERVE_HAPROXY_RETRY_ON: "conn-failure\nno option splice-request"
+  # Without this wrapper, HAProxy misses many hang-ups.
+  RAY_SERVE_HAPROXY_BINARY_PATH: /opt/ewsjf/haproxy
+  # The most that a call's headers may come to.
+  RAY_SERVE_HAPROXY_TUNE_BUFSIZE: "65536"
   # Serve replaces a proxy that is not up in time, and 5 s is too little on a busy node.
   RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S: "60"
   # A Router that is replaced need not wait once its requests have ended.
   RAY_SERVE_DIRECT_INGRESS_MIN_DRAINING_PERIOD_S: "0"
+  # On SIGTERM, a pod's replicas have this long to finish their requests. Above
+  # `engine.drain_timeout`, Serve would first wait for replacements, for which there is no GPU.
+  RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S: "600"

@@ -11,7 +11,7 @@ spec:
     # Inference, from anywhere.
     - ports:
         - port: 8000
-    # Ray's own traffic, and the Router's to the engines.
+    # Ray's own traffic, and the Routers' to the manager and the engines.
     - from:
         - podSelector:
             matchLabels:

@@ -15,7 +15,7 @@ spec:
       secretName: ewsjf-ray-token
     headGroupSpec:
       rayStartParams:
-        # Tuning trials take from these. The pod's other CPUs are the Router's and Ray's.
+        # Tuning trials take from these. The pod's other CPUs are for a Router, the manager and Ray.
         num-cpus: "4"
         num-gpus: "0"
         # Requests never pass through the object store.
@@ -83,7 +83,7 @@ spec:
               lifecycle:
                 preStop:
                   exec:
-                    command: [python, /opt/ewsjf/wait_until_idle.py, "http://127.0.0.1:8000"]
+                    command: [python, /opt/ewsjf/drain_head.py, "1"]
               securityContext:
                 allowPrivilegeEscalation: false
                 readOnlyRootFilesystem: true

@@ -3,6 +3,8 @@ kind: RayService
 metadata:
   name: ewsjf
 spec:
+  # The head is ready before any application is. A worker is ready once it can serve.
+  excludeHeadPodFromServeSvc: true
   rayClusterConfig:
     workerGroupSpecs:
       - groupName: gpu
@@ -51,10 +53,13 @@ spec:
                   - name: HF_TOKEN
                     valueFrom:
                       secretKeyRef: {name: ewsjf-huggingface, key: token, optional: true}
-                  # For the preStop hook.
+                  # A Router runs here too.
                   - name: EWSJF_API_KEY
                     valueFrom:
                       secretKeyRef: {name: ewsjf-keys, key: api-key}
+                  - name: EWSJF_ADMIN_KEY
+                    valueFrom:
+                      secretKeyRef: {name: ewsjf-keys, key: admin-key}
                 ports:
                   - {name: serve, containerPort: 8000}
                   - {name: metrics, containerPort: 8080}
@@ -73,7 +78,7 @@ spec:
                   timeoutSeconds: 5
                   failureThreshold: 60
                 readinessProbe:
-                  httpGet: {path: /-/healthz, port: 8000}
+                  httpGet: {path: /health, port: 8000}
                   periodSeconds: 5
                   timeoutSeconds: 5
                   failureThreshold: 2
@@ -82,10 +87,6 @@ spec:
                   periodSeconds: 10
                   timeoutSeconds: 5
                   failureThreshold: 12
-                lifecycle:
-                  preStop:
-                    exec:
-                      command: [python, /opt/ewsjf/wait_until_idle.py, "http://127.0.0.1:8000"]
                 securityContext:
                   allowPrivilegeEscalation: false
                   readOnlyRootFilesystem: true

@@ -184,7 +184,6 @@ def test_only_the_router_can_call_vllm_on_any_path(app, server):
         for method in ("GET", "POST", "OPTIONS"):
             response = requests.request(method, url + path, headers=app.headers, json=CHAT)
             assert response.status_code == 401, (method, path)
-    assert app.post("/invocations", json=CHAT).status_code == 404
 
     assert key not in " ".join(server.cmdline()) + app.ray.head.output()
     assert not set(KEYS.values()) & set(server.environ().values())

@@ -94,7 +94,8 @@ class Application(Caller):
 
     def engine_server(self, engine_id):
         """The psutil.Process of that engine's vLLM or simulated server."""
-        (pid,) = (r["pid"] for r in self.replicas("Engine") if r["replica_id"] == engine_id)
+        replicas = (each for name in self.details()["deployments"] for each in self.replicas(name))
+        (pid,) = (replica["pid"] for replica in replicas if replica["replica_id"] == engine_id)
         children = filter(is_alive, psutil.Process(pid).children())
         return next(child for child in children if "--port" in child.cmdline())
 

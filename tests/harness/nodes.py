@@ -39,6 +39,12 @@ class MultiNodeCluster(RayCluster):
     def _start_head(self, port, dashboard_port):
         self._numbers = count()
         self.head = self.spawn(sys.executable, "-c", _KEEPER, stdin=subprocess.PIPE)
+        self._head_ports = port, dashboard_port
+        self.start_head()
+
+    def start_head(self):
+        """The first is node 0. Another takes the place of one that was killed."""
+        port, dashboard_port = self._head_ports
         self.add_node(
             cpus=self._cpus,
             gpus=self._gpus,

@@ -7,7 +7,7 @@ from tests import harness
 from tests.harness.processes import HOST
 from tests.shipping.commands import serve_deploy, succeed
 from tests.shipping.installation import build_wheel, install
-from tests.shipping.manifests import groups, only, serve_config
+from tests.shipping.manifests import groups, in_the_image, only, serve_config
 
 OVERLAY = "overlays/no-gpu"
 SECRETS = {"EWSJF_API_KEY": "the-api-key", "EWSJF_ADMIN_KEY": "the-admin-key"}
@@ -32,6 +32,7 @@ def pod(installed):
     ports = local["controller_options"]["runtime_env"]["env_vars"]
     env = {name: value for name, value in ports.items() if name.endswith("_PORT")}
     env |= only(OVERLAY, "ConfigMap")["data"] | SECRETS
+    env["RAY_SERVE_HAPROXY_BINARY_PATH"] = str(in_the_image(env["RAY_SERVE_HAPROXY_BINARY_PATH"]))
     env["PATH"] = os.pathsep.join([str(installed), os.environ["PATH"]])
     (head,) = groups(OVERLAY)
 

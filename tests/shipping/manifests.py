@@ -30,7 +30,8 @@ def render(folder):
 
 
 def only(folder, kind):
-    (found,) = (resource for resource in render(folder) if resource["kind"] == kind)
+    ours = (each for each in render(folder) if each["metadata"]["name"] != "ewsjf-redis")
+    (found,) = (resource for resource in ours if resource["kind"] == kind)
     return found
 
 
@@ -47,3 +48,8 @@ def groups(overlay):
 def container(template):
     (found,) = template["spec"]["containers"]
     return found
+
+
+def in_the_image(path):
+    """The file that the Dockerfile copies there."""
+    return ROOT / "k8s/image" / Path(path).relative_to("/opt/ewsjf")

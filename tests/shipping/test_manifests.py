@@ -1,4 +1,5 @@
 import copy
+import os
 import re
 
 import jsonschema
@@ -11,7 +12,16 @@ from ray.serve.schema import ServeDeploySchema
 from ewsjf_ray.config import load_settings
 from ewsjf_ray.engines.layout import settle
 from ewsjf_ray.simulation.profiles import load_profile
-from tests.shipping.manifests import OVERLAYS, ROOT, container, groups, only, render, serve_config
+from tests.shipping.manifests import (
+    OVERLAYS,
+    ROOT,
+    container,
+    groups,
+    in_the_image,
+    only,
+    render,
+    serve_config,
+)
 
 KUBERNETES_VERSIONS = ["1.30", "1.37"]
 GPU_OVERLAYS = [overlay for overlay in OVERLAYS if overlay != "overlays/no-gpu"]
@@ -113,12 +123,31 @@ def test_every_grace_period_outlasts_a_drain(overlay):
         *(template["spec"]["terminationGracePeriodSeconds"] for template in templates(overlay)),
     ]
     assert min(delays) > settings.engine.drain_timeout
+    assert (
+        int(environment["RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S"]) == settings.engine.drain_timeout
+    )
 
 
 def test_serve_runs_in_the_same_mode_as_under_the_starter_config():
     starter = yaml.safe_load((ROOT / "serve_config.yaml").read_text())
     mode = starter["controller_options"]["runtime_env"]["env_vars"]
-    assert mode.items() <= only("overlays/a100", "ConfigMap")["data"].items()
+    environment = only("overlays/a100", "ConfigMap")["data"]
+    assert dict(mode.items() - environment.items()).keys() == {"RAY_SERVE_HAPROXY_RETRY_ON"}
+    assert os.access(in_the_image(environment["RAY_SERVE_HAPROXY_BINARY_PATH"]), os.X_OK)
+
+
+@pytest.mark.parametrize("overlay", GPU_OVERLAYS)
+def test_two_routers_run_apart_with_both_keys_under_a_disruption_budget(overlay):
+    (application,) = serve_config(overlay)["applications"]
+    assert settings_of(overlay).router.replicas == 2
+    assert application["deployments"] == [{"name": "Router", "max_replicas_per_node": 1}]
+    for template in templates(overlay):
+        assert {"EWSJF_API_KEY", "EWSJF_ADMIN_KEY"} <= {
+            e["name"] for e in container(template)["env"]
+        }
+    budget = only(overlay, "PodDisruptionBudget")["spec"]["selector"]["matchLabels"]
+    cluster = only(overlay, "RayService")["spec"]["rayClusterConfig"]
+    assert ("ray.io/node-type" in budget) != ("gcsFaultToleranceOptions" in cluster)
 
 
 @each_overlay

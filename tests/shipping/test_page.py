@@ -1,29 +1,13 @@
 """The live page in headless Chromium, behind a key and under a route prefix."""
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from tests.harness import wait_until
-from tests.shipping.manifests import tool
 
 KEY = "a key: with a colon"
 MARKUP = "<img src=x onerror=\"document.title='run'\"><b>bold</b>"
-OFF_THE_NETWORK = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]
 expect.set_options(timeout=60_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = tool("chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=OFF_THE_NETWORK)
 
 
 @pytest.fixture(scope="module")
@@ -80,6 +64,18 @@ def test_markup_in_the_status_stays_text(app, page):
     page.goto(f"{app.url}/ewsjf/ui")
     for place in ("#subject", "#settings-error", "#engines", "#policies", "#last-round"):
         expect(page.locator(place)).to_contain_text(MARKUP)
+    expect(page.locator("img, b")).to_have_count(0)
+
+
+def test_with_several_models_it_shows_the_one_that_is_picked(app, page):
+    own = app.status()
+    shared = {name: own.pop(name) for name in ("routers", "settings_error")}
+    models = {name: own | {"backend_models": [name]} for name in ("chat", MARKUP)}
+    page.route("**/status", lambda route: route.fulfill(json=shared | {"models": models}))
+    page.goto(f"{app.url}/ewsjf/ui")
+    expect(page.locator("#subject")).to_have_text("chat")
+    page.locator("#model").select_option(index=1)
+    expect(page.locator("#subject")).to_have_text(MARKUP)
     expect(page.locator("img, b")).to_have_count(0)
 
 

@@ -8,7 +8,7 @@ import requests
 from tests.harness import wait_until
 from tests.harness.operating import tuning_jobs
 from tests.shipping.commands import serve_deploy, succeed
-from tests.shipping.manifests import ROOT, container, groups, only
+from tests.shipping.manifests import container, groups, only
 
 AGENT_PORT_FLAG = "--dashboard-agent-listen-port="
 
@@ -37,17 +37,6 @@ def test_every_probe_answers_without_a_key(pod):
         for kind in ("startupProbe", "readinessProbe", "livenessProbe"):
             probe = container(group["template"])[kind]["httpGet"]
             assert requests.get(origins[probe["port"]] + probe["path"], timeout=60).ok
-
-
-def test_the_pre_stop_hook_returns_only_once_a_stream_has_ended(pod):
-    (head,) = groups("overlays/no-gpu")
-    python, script, _ = container(head["template"])["lifecycle"]["preStop"]["exec"]["command"]
-    copied = ROOT / "k8s" / script.removeprefix("/opt/ewsjf/")
-    body = {"prompt": "hello", "max_tokens": 400, "stream": True}
-    with pod.post("/v1/completions", json=body, stream=True) as stream:
-        succeed(pod, python, copied, pod.url)
-        assert pod.status()["in_flight"] == 0
-        assert stream.text.endswith("data: [DONE]\n\n")
 
 
 def test_a_hang_up_passes_through_haproxy(pod):

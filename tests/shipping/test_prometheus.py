@@ -13,7 +13,8 @@ from tests.shipping.manifests import ROOT, tool
 
 DASHBOARD = json.loads((ROOT / "monitoring/dashboard.json").read_text())
 (RULES,) = yaml.safe_load((ROOT / "monitoring/alerts.yaml").read_text())["spec"]["groups"]
-VARIABLES = {"$namespace": ".*", "$application": "ewsjf", "$__rate_interval": "10m"}
+VARIABLES = {"$namespace": ".*", "$application": "ewsjf", "$model": ".*"}
+VARIABLES["$__rate_interval"] = "10m"
 LABELS = {"length_class", "le", "outcome", "tenant", "kind", "queue", "engine", "result"}
 
 

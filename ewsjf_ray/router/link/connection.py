@@ -22,6 +22,8 @@ CHECK_EVERY_S = 5.0
 SEARCH_TIMEOUT_S = 2.0
 PATIENCE_S = 15.0
 """How long a call waits for a manager to be there."""
+WORK_PATIENCE_S = 900.0
+"""An adapter may have to be downloaded."""
 
 Call = Callable[..., Awaitable[Any]]
 """Calls a method of `ManagerCalls` by its name."""
@@ -50,7 +52,8 @@ class ManagerLink:
         try:
             async with asyncio.timeout(PATIENCE_S):
                 await self.heard.wait()
-            answer = await self._call(method, *args)
+            async with asyncio.timeout(PATIENCE_S if method == "status" else WORK_PATIENCE_S):
+                answer = await self._call(method, *args)
         except Exception as error:
             logger.warning("The queue manager gave no answer to %s: %r", method, error)
             message = "The queue manager did not answer. It may be restarting."

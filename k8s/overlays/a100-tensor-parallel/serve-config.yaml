@@ -10,7 +10,12 @@ spec:
       - name: ewsjf
         import_path: ewsjf_ray.app:build
         route_prefix: /
+        deployments:
+          # Both would otherwise start on the head, before the worker has joined.
+          - {name: Router, max_replicas_per_node: 1}
         args:
+          router:
+            replicas: 2
           engine:
             # Not `auto`: KubeRay deploys before the worker has brought its GPUs.
             backend: vllm
