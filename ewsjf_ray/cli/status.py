@@ -110,8 +110,9 @@ def _cache(cache: dict[str, Any]) -> str:
 def _sections(name: str | None, state: dict[str, Any]) -> Iterator[RenderableType]:
     tuning, recent = state["tuning"], state["recent"]
     pinned = ", pinned" if tuning["pinned"] else ""
+    models = ", ".join(state["backend_models"]) or name or "No model"
     yield plain(
-        f"{', '.join(state['backend_models']) or name or 'No model'}: {state['waiting']:,} waiting, "
+        f"{models}: {state['waiting']:,} waiting, "
         f"{state['in_flight']:,} on engines, "
         f"policy v{state['policy_version']} ({state['ordering']}{pinned})",
         "bold",

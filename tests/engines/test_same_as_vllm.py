@@ -44,7 +44,8 @@ import json, sys, torch
 from safetensors.torch import save_file
 
 name, folder = "base_model.model.model.layers.0.self_attn.q_proj", sys.argv[1]
-weights = {f"{name}.lora_A.weight": torch.ones(8, 576), f"{name}.lora_B.weight": torch.zeros(576, 8)}
+weights = {f"{name}.lora_A.weight": torch.ones(8, 576)}
+weights[f"{name}.lora_B.weight"] = torch.zeros(576, 8)
 save_file(weights, f"{folder}/adapter_model.safetensors")
 config = {"r": 8, "lora_alpha": 8, "target_modules": ["q_proj"], "peft_type": "LORA"}
 json.dump(config, open(f"{folder}/adapter_config.json", "w"))
