@@ -1,4 +1,4 @@
-"""The Router with 10,000 requests waiting: status calls, policy swaps and memory.
+"""A Router and the manager with 10,000 requests waiting: status calls, policy swaps and memory.
 
     python -m benchmarks.backlog
 

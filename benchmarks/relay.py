@@ -19,6 +19,7 @@ from statistics import median
 from typing import Annotated, NamedTuple
 
 import aiohttp
+import numpy as np
 import orjson
 import psutil
 import requests
@@ -51,11 +52,14 @@ WARM_UP_S = 1.5
 class Target(NamedTuple):
     url: str
     process: Process | None
+    relay_pid: int | None = None
+    """Of the one process that relays, where there are several."""
 
 
 class Load(NamedTuple):
     tokens_per_s: float
     cpu_us_per_token: float
+    relay_cpu_us_per_token: float
     first_token_s: float
 
 
@@ -89,20 +93,22 @@ def in_front_of(engine_url: str, path: str, folder: Path) -> Iterator[Target]:
         if path == "ewsjf-python-proxy":
             for section in (config["controller_options"], config["applications"][0]):
                 section["runtime_env"]["env_vars"]["RAY_SERVE_ENABLE_HA_PROXY"] = "0"
-        with serve_run(config=config) as app:
-            yield Target(app.url, app.ray.head)
+        checkout = {} if path in PATHS else {"PYTHONPATH": str(Path(path).resolve())}
+        with serve_run(config=config, env=checkout) as app:
+            yield Target(app.url, app.ray.head, app.replicas("Router")[0]["pid"])
 
 
-def cpu_clock(process: Process | None) -> Callable[[], float]:
-    """The CPU seconds of a process and of all that it started."""
-    members = process.family() if process else []
+def cpu_clock(target: Target) -> Callable[[], np.ndarray]:
+    """The CPU seconds of a process with all that it started, and of the relay among them."""
+    members = target.process.family() if target.process else []
     seconds = dict.fromkeys(members, 0.0)
 
-    def read() -> float:
+    def read() -> np.ndarray:
         for member in members:
             with suppress(psutil.NoSuchProcess):
                 seconds[member] = sum(member.cpu_times()[:2])
-        return sum(seconds.values())
+        relay = (each for member, each in seconds.items() if target.relay_pid in (member.pid, None))
+        return np.array([sum(seconds.values()), sum(relay)])
 
     return read
 
@@ -110,7 +116,7 @@ def cpu_clock(process: Process | None) -> Callable[[], float]:
 async def closed_loop(target: Target, clients: int, tokens: int, seconds: float) -> Load:
     """Each client sends one call after another. Tokens are counted and not parsed, to be cheap."""
     received, first_tokens = 0, []
-    cpu_seconds = cpu_clock(target.process)
+    cpu_seconds = cpu_clock(target)
 
     async def client(number: int) -> None:
         nonlocal received
@@ -144,7 +150,7 @@ async def closed_loop(target: Target, clients: int, tokens: int, seconds: float)
         elapsed, cpu = time.perf_counter() - started_at, cpu_seconds() - cpu_before
         for task in tasks:
             task.cancel()
-        return Load(received / elapsed, 1e6 * cpu / max(received, 1), median(first_tokens))
+        return Load(received / elapsed, *(1e6 * cpu / max(received, 1)), median(first_tokens))
 
 
 def measure(target: Target, seconds: float) -> dict[str, float]:
@@ -161,8 +167,10 @@ def measure(target: Target, seconds: float) -> dict[str, float]:
         "idle first token, ms": 1e3 * idle.first_token_s,
         f"tokens/s, {STREAMS} streams": streams.tokens_per_s,
         "CPU µs a token": streams.cpu_us_per_token,
+        "in the Router": streams.relay_cpu_us_per_token,
         "one-token requests/s": calls.tokens_per_s,
         "CPU µs a request": calls.cpu_us_per_token,
+        "in the Router too": calls.relay_cpu_us_per_token,
         f"tokens/s, {SATURATING_STREAMS:,} streams": saturated.tokens_per_s,
     }
 
@@ -172,13 +180,15 @@ def cells(figures: Iterable[float]) -> list[str]:
 
 
 def main(
-    paths: Annotated[list[str] | None, typer.Argument(help=f"Of {', '.join(PATHS)}.")] = None,
+    paths: Annotated[
+        list[str] | None, typer.Argument(help=f"Of {', '.join(PATHS)}, or another checkout.")
+    ] = None,
     rounds: int = 5,
     seconds: float = 3,
     output: Path | None = None,
 ) -> None:
     paths = paths or list(PATHS)
-    if unknown := set(paths) - set(PATHS):
+    if unknown := [p for p in paths if p not in PATHS and not Path(p, "ewsjf_ray").is_dir()]:
         raise typer.BadParameter(f"unknown path: {', '.join(unknown)}")
     allow_many_sockets()
     runs: dict[str, list[dict[str, float]]] = {path: [] for path in paths}

@@ -1,8 +1,8 @@
-"""100,000 requests through Serve, with hang-ups, engine kills, policy swaps and scaling.
+"""100,000 requests through Serve, with hang-ups, policy swaps, scaling, and kills of every kind.
 
     python -m benchmarks.soak
 
-It fails unless every request has one outcome, no lease is left and the Router's memory is flat.
+It fails unless every request has one outcome, no lease is left and memory is flat.
 The engines are simulated, and far faster than any GPU, so that it ends in minutes.
 """
 
@@ -13,30 +13,35 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import cycle
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import aiohttp
+import numpy as np
 import orjson
 import psutil
 import typer
 import uvloop
+from requests import RequestException
 
 from benchmarks.output import heading, row
 from tests.harness import Application, RayCluster, wait_until, write_profile
 from tests.harness.operating import ADMIN_KEY, put_policy
 
 CLIENTS = 96
-ENGINES = 2
+ENGINES = ROUTERS = 2
 PROFILE = {"step_s": 0.005, "prefill_token_s": 2e-6, "prefill_token_squared_s": 0}
 PROFILE |= {"decode_sequence_s": 0, "context_token_s": 0, "max_num_seqs": 24}
 HANG_UP_SHARE = 0.1
 MALFORMED_SHARE = 0.01
 FLAT_MIB = 16
 CALL_TIMEOUT_S = 180
+KILLS_UNTIL = 0.4
+ROUTER_LOSS_S = 3
+WITH_ROUTER = "lost with their Router"
 
 
 @dataclass
@@ -48,8 +53,12 @@ class Soak:
     seen: Counter[str] = field(default_factory=Counter)
     """How each request ended, as its client saw it."""
     events: Counter[str] = field(default_factory=Counter)
-    memory: list[tuple[int, float]] = field(default_factory=list)
-    """Requests sent, and the Router's resident MiB."""
+    memory: list[tuple[int, float, float]] = field(default_factory=list)
+    """Requests sent, and the resident MiB of the largest Router and of the manager."""
+    killing_router: bool = False
+    counted: Counter[str] = field(default_factory=Counter)
+    """By the managers that have been killed."""
+    outages: list[float] = field(default_factory=list)
     over: threading.Event = field(default_factory=threading.Event)
 
     async def load(self) -> None:
@@ -95,76 +104,114 @@ class Soak:
                 return "no answer"
             return "hung up mid-reply" if answered else "hung up before a reply"
         except aiohttp.ClientError as error:
-            return type(error).__name__
+            return WITH_ROUTER if self.killing_router else type(error).__name__
         if response.status != 200:
-            return response.headers.get("x-ewsjf-reason", f"bare {response.status}")
+            bare = WITH_ROUTER if self.killing_router else f"bare {response.status}"
+            return response.headers.get("x-ewsjf-reason", bare)
         if not body["stream"] or reply.endswith(b"data: [DONE]\n\n"):
             return "completed"
         return orjson.loads(reply.rpartition(b"data:")[2])["error"]["code"]
 
-    def swap_and_measure(self, router: psutil.Process) -> None:
+    def swap_and_measure(self) -> None:
         policy = self.app.get("/ewsjf/policy").json()
         for short_tokens in cycle([256, 512, 768]):
             if self.over.wait(1):
                 return
-            self.memory.append((self.sent, router.memory_info().rss / 2**20))
             policy["admission"]["short_tokens"] = short_tokens
-            put_policy(self.app, policy)
-            self.events["policy swaps"] += 1
+            with suppress(RequestException, psutil.Error, ValueError):
+                self.memory.append((self.sent, *map(self.mib, ("Router", "QueueManager"))))
+                put_policy(self.app, policy)
+                self.events["policy swaps"] += 1
+
+    def mib(self, deployment: str) -> float:
+        pids = (replica["pid"] for replica in self.app.replicas(deployment))
+        return max(psutil.Process(pid).memory_info().rss for pid in pids) / 2**20
 
     def disturb(self) -> None:
-        steps = [("engine kills", ENGINES), ("scale-ups", ENGINES + 1), ("scale-downs", ENGINES)]
-        for step, count in cycle(steps):
+        """Routers and managers are killed early, so that those whose memory is judged live long."""
+        steps = ["engine kills", "scale-ups", "manager kills", "scale-downs", "Router kills"]
+        for step in cycle(steps):
             if self.over.wait(3):
                 return
-            gone = set()
+            count, gone = ENGINES + (step in ("scale-ups", "manager kills")), set()
             if step == "engine kills":
                 gone = {min(self.app.engine_ids())}
                 self.app.engine_server(*gone).kill()
+            elif "scale" in step:
+                engines = [{"name": "Engine", "num_replicas": count}]
+                self.app.ray.deploy(self.app, deployments=engines)
+            elif self.sent > KILLS_UNTIL * self.requests:
+                continue
+            elif step == "manager kills":
+                self.kill_manager()
             else:
-                self.app.ray.deploy(
-                    self.app, deployments=[{"name": "Engine", "num_replicas": count}]
-                )
+                self.kill_router()
             self.events[step] += 1
-            self.wait_for_engines(count, gone)
+            self.wait_for_replicas(count, gone)
 
-    def wait_for_engines(self, count: int, gone: set[str]) -> None:
+    def kill_manager(self) -> None:
+        (manager,) = self.app.replicas("QueueManager")
+        self.counted += self.app.status()["outcomes"]
+        psutil.Process(manager["pid"]).kill()
+        killed_at = time.monotonic()
+
+        def admits() -> bool:
+            status = self.app.status()
+            return (
+                status["uptime_s"] < time.monotonic() - killed_at
+                and "completed" in status["outcomes"]
+            )
+
+        wait_until(admits, 120, every=0.1)
+        self.outages.append(time.monotonic() - killed_at)
+
+    def kill_router(self) -> None:
+        self.killing_router = True
+        psutil.Process(self.app.replicas("Router")[0]["pid"]).kill()
+        time.sleep(ROUTER_LOSS_S)
+        self.killing_router = False
+
+    def wait_for_replicas(self, count: int, gone: set[str]) -> None:
         def settled() -> bool:
-            ids = {engine["id"] for engine in self.app.status()["engines"]}
-            running = len(self.app.replicas("Engine"))
-            return self.over.is_set() or (len(ids) == running == count and not ids & gone)
+            status = self.app.status()
+            ids = {engine["id"] for engine in status["engines"]}
+            has_engines = len(ids) == len(self.app.replicas("Engine")) == count and not ids & gone
+            has_routers = status["routers"] == len(self.app.replicas("Router")) == ROUTERS
+            return self.over.is_set() or (has_engines and has_routers)
 
         wait_until(settled, 300, f"{count} engines", every=1)
 
-    def memory_between(self, start: float, stop: float) -> float:
-        samples = [mib for sent, mib in self.memory if start <= sent / self.sent <= stop]
-        return median(samples) if samples else float("nan")
+    def memory_between(self, start: float, stop: float) -> np.ndarray:
+        samples = [mib for sent, *mib in self.memory if start <= sent / self.sent <= stop]
+        return np.median(samples or [[np.nan] * 2], axis=0)
 
 
 def verdicts(soak: Soak, status: dict[str, Any]) -> dict[str, bool]:
-    ours, seen = Counter(status["outcomes"]), soak.seen
+    ours, seen = soak.counted + Counter(status["outcomes"]), soak.seen
     hang_ups = seen["hung up mid-reply"] + seen["hung up before a reply"]
     named = {"completed", "invalid_request", "engine_lost"}
-    # A client may leave before its request reaches the Router, or as its engine is lost.
-    unreached = soak.sent - ours.total()
+    # What ends between the last status and a kill is not counted, nor what a killed Router held.
+    uncounted = 2 * CLIENTS * (soak.events["manager kills"] + soak.events["Router kills"])
     held = ("in_flight", "sequences", "prefill_tokens")
+    growth = soak.memory_between(0.9, 1) - soak.memory_between(0.6, 0.7)
     return {
         "all requests were sent in time": soak.sent == soak.requests,
-        "every client saw a named outcome": soak.sent - hang_ups == sum(seen[n] for n in named),
-        "the Router counted one outcome for each": (
+        "every client saw a named outcome, or its Router's death": (
+            soak.sent - hang_ups == sum(seen[name] for name in (*named, WITH_ROUTER))
+            and seen[WITH_ROUTER] <= CLIENTS * soak.events["Router kills"]
+        ),
+        "the managers counted none twice, and missed only the moments of kills": (
             ours.keys() <= {*named, "client_left"}
-            and all(ours[name] == seen[name] for name in named - {"engine_lost"})
-            and ours["engine_lost"] + ours["client_left"] + unreached
-            == seen["engine_lost"] + hang_ups
-            and 0 <= unreached <= seen["hung up before a reply"]
+            and ours.total() <= soak.sent
+            and -seen[WITH_ROUTER] <= seen["completed"] - ours["completed"] <= uncounted
         ),
         "no lease, queue entry or body is left": not any(
             [status["waiting"], status["waiting_bytes"]]
             + [queue["waiting"] for queue in status["queues"]]
             + [engine[name] for engine in status["engines"] for name in held]
         ),
-        "memory is flat": soak.memory_between(0.8, 1) - soak.memory_between(0.3, 0.5) < FLAT_MIB,
-        "every disturbance took place": len(soak.events) == 4,
+        "memory is flat": bool((growth < FLAT_MIB).all()),
+        "every disturbance took place": len(soak.events) == 6,
     }
 
 
@@ -172,39 +219,44 @@ def listed(counts: Iterable[tuple[str, int]]) -> str:
     return ", ".join(f"{count:,} {name}" for name, count in counts)
 
 
-async def run(soak: Soak, router: psutil.Process) -> None:
+async def run(soak: Soak) -> None:
     await asyncio.gather(
         soak.load(),
-        asyncio.to_thread(soak.swap_and_measure, router),
+        asyncio.to_thread(soak.swap_and_measure),
         asyncio.to_thread(soak.disturb),
     )
 
 
-def main(requests: int = 100_000, max_minutes: float = 15) -> None:
+def main(requests: int = 100_000, max_minutes: float = 60) -> None:
     with tempfile.TemporaryDirectory() as folder, RayCluster() as cluster:
         profile = write_profile(Path(folder, "profile.json"), **PROFILE)
         args = {
             "engine": {"replicas": ENGINES, "profile": profile, "vllm_args": {"max-num-seqs": 24}},
+            "router": {"replicas": ROUTERS},
             # The history fills early, so that any later growth is a leak.
             "learning": {"history": max(requests // 10, 1), "repartition_every": 30},
         }
         with cluster.serve(args, env={"EWSJF_ADMIN_KEY": ADMIN_KEY}) as app:
-            router = psutil.Process(app.replicas("Router")[0]["pid"])
             started_at = time.monotonic()
             soak = Soak(app, requests, started_at + 60 * max_minutes)
-            uvloop.run(run(soak, router))
+            uvloop.run(run(soak))
             seconds = time.monotonic() - started_at
             time.sleep(3)
             status = app.status()
-    fifths = (f"{soak.memory_between(n / 5, (n + 1) / 5):.0f}" for n in range(5))
+    fifths = np.array([soak.memory_between(n / 5, (n + 1) / 5) for n in range(5)])
+    router_mib, manager_mib = (", ".join(f"{mib:.0f}" for mib in each) for each in fifths.T)
+    counted = soak.counted + Counter(status["outcomes"])
     checks = verdicts(soak, status)
     rows = {
         "requests": f"{soak.sent:,} in {seconds:.0f} s",
         "disturbances": listed(soak.events.items()),
         "as clients saw them": listed(soak.seen.most_common()),
-        "as the Router counted them": listed(Counter(status["outcomes"]).most_common()),
-        "retries": f"{status['retries']:,}",
-        "Router's MiB, by fifth of the run": ", ".join(fifths),
+        "as the managers counted them": listed(counted.most_common()),
+        "seconds from a manager's death to a completion": ", ".join(
+            f"{s:.1f}" for s in soak.outages
+        ),
+        "a Router's MiB, by fifth of the run": router_mib,
+        "the manager's": manager_mib,
     } | {claim: "yes" if holds else "NO" for claim, holds in checks.items()}
     heading("Soak", "", "")
     for cells in rows.items():

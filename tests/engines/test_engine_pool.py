@@ -1,9 +1,12 @@
 """The pool over external engines: real HTTP servers whose faults the test sets."""
 
 import asyncio
+import errno
+import os
 import time
 from contextlib import asynccontextmanager
 
+import aiohttp
 import pytest
 from aiohttp import web
 
@@ -14,6 +17,7 @@ from ewsjf_ray.queue_manager.pool.rotation import Rotation
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.vllm_api import probe
 from tests.harness import free_port, simulated_engine
 
 HANG_TIMEOUT = 1.0
@@ -98,7 +102,8 @@ async def until(condition):
 @asynccontextmanager
 async def routing(url, **settings):
     router = Router()
-    engines = EngineSettings(backend="external", urls=[url], hang_timeout=HANG_TIMEOUT, **settings)
+    settings = {"hang_timeout": HANG_TIMEOUT} | settings
+    engines = EngineSettings(backend="external", urls=[url], **settings)
     router.pool = engine_pool.EnginePool(engines, None, router, Adapters("memory://none"))
     await router.pool.start()
     try:
@@ -137,6 +142,23 @@ async def test_a_dead_engine_leaves_and_rejoins_as_a_new_life(server, router):
     await server.start()
     await router.sees("up", "down", "up")
     assert router.engine.id != first_life
+
+
+@pytest.mark.parametrize("cause", [errno.EHOSTUNREACH, None], ids=["no route", "no answer"])
+async def test_an_engine_that_accepts_no_connection_leaves_long_before_a_hang_would(
+    server, monkeypatch, cause
+):
+    async def connect(*_, **__):
+        if cause:
+            raise OSError(cause, os.strerror(cause))
+        await asyncio.Event().wait()
+
+    monkeypatch.setattr(probe, "TIMEOUT", aiohttp.ClientTimeout(total=5, sock_connect=0.3))
+    async with routing(server.url, hang_timeout=3600) as router:
+        with monkeypatch.context() as outage:
+            outage.setattr("aiohappyeyeballs.start_connection", connect)
+            await router.sees("up", "down")
+        await router.sees("up", "down", "up")
 
 
 async def test_an_engine_that_fails_fast_stays_out_until_it_works(server, router):
