@@ -58,7 +58,7 @@ class Api:
         self._started_at = time.time()
         self._loops: list[asyncio.Task[None]] = []
         cors = cors_options(own.engine.vllm_args for own in models.values())
-        self._across_origins = CORSMiddleware(self._route, **cors)
+        self._across_origins = CORSMiddleware(self._route_for_a_page, **cors)
         self._handlers: dict[tuple[str, str], Callable[[Client], Awaitable[None]]] = {
             ("GET", "/"): self._index,
             ("GET", "/health"): self._health,
@@ -109,6 +109,14 @@ class Api:
             await self._across_origins(scope, receive, send)
         else:
             await self._route(scope, receive, send)
+
+    async def _route_for_a_page(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def without_engines_vary(message: Message) -> None:
+            if "headers" in message:
+                message["headers"] = [h for h in message["headers"] if h != (b"vary", b"Origin")]
+            await send(message)
+
+        await self._route(scope, receive, without_engines_vary)
 
     async def _route(self, scope: Scope, receive: Receive, send: Send) -> None:
         client = Client(scope, receive, send)

@@ -13,11 +13,13 @@ RECENT = 256
 
 
 class Claim(NamedTuple):
-    """Later calls may not keep `victim` in its slot, nor take the next that comes free."""
+    """Calls that come after `at` may not keep `victim` in its slot. Those that wait for it now
+    still go, so each turn of an adapter serves a batch. No later call may take the slot then."""
 
     request: Request
     engine: EngineLoad
     victim: str
+    at: float
 
 
 class AdapterSlots:
@@ -51,8 +53,10 @@ class AdapterSlots:
         free = sum(max(e.capacity.max_loras - len(e.active_adapters), 0) for e in engines)
         return min(len(self._demand.keys() - active) / max(free, 1), 1.0)
 
-    def claim(self, request: Request, engines: Sequence[EngineLoad], patience_s: float) -> float:
-        """For a request without a slot. Returns how long it must still wait to claim one.
+    def claim(
+        self, request: Request, engines: Sequence[EngineLoad], patient_until: float, now: float
+    ) -> float:
+        """For a request without a slot. Returns when it may claim one, if that is yet to come.
 
         A second slot of any adapter goes at once. An only one is left to serve a batch first.
         """
@@ -68,22 +72,24 @@ class AdapterSlots:
         engine, victim = min(
             slots, key=lambda slot: (copies[slot[1]] == 1, slot[0].active_adapters[slot[1]])
         )
-        if copies[victim] == 1 and patience_s > 0:
-            return patience_s
-        self._claims[request.adapter] = Claim(request, engine, victim)
+        if copies[victim] == 1 and patient_until > now:
+            return patient_until
+        self._claims[request.adapter] = Claim(request, engine, victim, now)
         return inf
 
     def _is_open(self, engine: EngineLoad, request: Request) -> bool:
         active = engine.active_adapters
-        earlier = [
-            claim.victim
+        claims = [
+            claim
             for adapter, claim in self._claims.items()
             if claim.engine is engine
             and adapter != request.adapter
             and claim.request.priority <= request.priority
-            and claim.request.arrived_at < request.arrived_at
         ]
         if request.adapter in active:
-            return request.adapter not in earlier
+            return not any(
+                c.victim == request.adapter and c.at < request.arrived_at for c in claims
+            )
+        earlier = sum(claim.request.arrived_at < request.arrived_at for claim in claims)
         # An idle engine takes anything, so no order of the queues can leave it idle.
-        return not engine.leases or len(active) + len(earlier) < engine.capacity.max_loras
+        return not engine.leases or len(active) + earlier < engine.capacity.max_loras

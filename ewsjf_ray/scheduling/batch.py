@@ -1,8 +1,8 @@
 """The batch builder of Algorithm 1, with the starvation guard before it and the lanes around it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import filterfalse, islice
 from math import inf
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ from ewsjf_ray.scheduling.request import Request
 
 LOOK_AHEAD = 8
 """How many requests, and how many tenants, a round looks past. It keeps a decision short."""
+SCAN = 256
+"""How many it looks past that need no placement to rule out."""
 HUGE_SHARE = 0.25
 
 
@@ -43,6 +45,8 @@ class Round:
     """Lines that wait by choice, and so hold up no others."""
     _skipped: set[Request] = field(default_factory=set)
     """They wait for a reason of their own, which does not hold for those behind them."""
+    _without_slot: dict[str | None, float] = field(default_factory=dict)
+    """Adapters, each with the arrival from which on its calls have no slot."""
     _claim: Claim | None = None
 
     def run(self) -> list[Lease]:
@@ -76,9 +80,13 @@ class Round:
 
     def _next_in(self, line: Line) -> Request | None:
         request = line.head
-        if request in self._skipped:
-            request = next((each for each in line if each not in self._skipped), None)
+        if request and (self._skipped or self._without_slot):
+            request = next(filterfalse(self._is_passed_over, islice(line, SCAN)), None)
         return request if request and self._is_open(request) else None
+
+    def _is_passed_over(self, request: Request) -> bool:
+        since = self._without_slot.get(request.adapter, inf)
+        return request.arrived_at >= since or request in self._skipped
 
     def _is_open(self, request: Request) -> bool:
         lane = request.lane
@@ -103,9 +111,9 @@ class Round:
     def _turn_away(self, request: Request, refusal: Refusal) -> None:
         is_confined = request.avoid or request.only or request.adapter
         has_own_reason = request.bulky or is_confined or refusal.cause is Wait.PREFIX
-        # To see that an adapter has no slot costs far less than a placement.
-        most = LOOK_AHEAD**2 if refusal.cause is Wait.ADAPTER else LOOK_AHEAD
-        if has_own_reason and len(self._skipped) < most:
+        if refusal.cause is Wait.ADAPTER and not (request.avoid or request.only):
+            self._without_slot[request.adapter] = request.arrived_at
+        elif has_own_reason and len(self._skipped) < LOOK_AHEAD:
             self._skipped.add(request)
         elif refusal.cause is Wait.ROOM and not has_own_reason:
             self._ceiling = request.lane.size if self.gate.policy.admission.lane else -inf
@@ -143,17 +151,21 @@ class Round:
         return request is not None
 
     def _guards_pick(self, flow: Flow) -> Request | None:
-        request = self._oldest_overdue(flow, self._skipped) if flow.guard_balance >= 0 else None
+        request = self._oldest_overdue(flow, tried=False) if flow.guard_balance >= 0 else None
         return request if request and self._is_open(request) else None
 
-    def _oldest_overdue(self, flow: Flow, but: Collection[Request] = ()) -> Request | None:
-        """Those that are held back as cold have the rotation, and no part in the share."""
+    def _oldest_overdue(self, flow: Flow, *, tried: bool = True) -> Request | None:
+        """Those that are held back as cold have the rotation, and no part in the share.
+
+        `tried` includes those that this round has passed over.
+        """
         request = flow.by_age.head
-        if self._closed or but:
+        if self._closed or (not tried and (self._skipped or self._without_slot)):
             others = (
                 each
                 for each in islice(flow.by_age, LOOK_AHEAD**2)
-                if each not in but and self._closed.get((each.lane, each.bulky)) is not Wait.COLD
+                if (tried or not self._is_passed_over(each))
+                and self._closed.get((each.lane, each.bulky)) is not Wait.COLD
             )
             request = next(others, None)
         return request if request and self._is_overdue(request) else None

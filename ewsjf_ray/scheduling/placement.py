@@ -91,9 +91,8 @@ class Placer:
         if not adapter:
             return engines
         if not (with_slot := self.slots.open_to(request, engines)):
-            now = self.gate.now
-            patience_s = request.arrived_at + self._reply_s(engines[0]) - now
-            self.gate.has_come(now + self.slots.claim(request, engines, patience_s))
+            patient_until = request.arrived_at + self._reply_s(engines[0])
+            self.gate.has_come(self.slots.claim(request, engines, patient_until, self.gate.now))
         return with_slot
 
     def _reply_s(self, engine: EngineLoad) -> float:

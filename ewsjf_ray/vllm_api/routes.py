@@ -115,7 +115,8 @@ ROUTES: dict[tuple[str, str], Route] = {
         /init_weight_transfer_engine /shutdown_weight_transfer_engine /start_weight_update
         /start_draft_weight_update /update_weights /finish_weight_update /update_weight_version
         /weight_checker /checkpoint/prepare /checkpoint/restore /scale_elastic_ep
-        /is_scaling_elastic_ep /fault_tolerance/apply /v1/fault_tolerance/apply /adapters""",
+        /is_scaling_elastic_ep /fault_tolerance/apply /v1/fault_tolerance/apply /adapters
+        /inference/v1/abort_requests""",
     ),
     **_each(Handling.CLOSED, "DELETE", "/adapters/{adapter_name}"),
 }

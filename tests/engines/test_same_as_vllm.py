@@ -265,7 +265,7 @@ def test_a_page_on_another_origin_calls_each_model(app, browser, tmp_path):
 
 def test_prometheus_tells_the_models_apart(app):
     def completed():
-        text = requests.get(app.ray.metrics_url, timeout=60).text
+        text = requests.get(app.ray.metrics_url, headers=app.ray.headers, timeout=60).text
         series = re.findall(
             r'^ray_ewsjf_requests_total{(.*outcome="completed".*)} (\S+)', text, re.M
         )
