@@ -26,7 +26,7 @@ spec:
         - alert: EwsjfRequestsFailing
           expr: |
             sum by (namespace, application, model) (rate(ray_ewsjf_requests_total{
-              outcome=~"engine_error|engine_lost|no_engine|internal_error"}[5m]))
+              outcome=~"engine_error|engine_lost|no_engine|no_queue_manager|internal_error"}[5m]))
             / sum by (namespace, application, model) (rate(ray_ewsjf_requests_total[5m])) > 0.01
           for: 5m
           labels: {severity: critical}

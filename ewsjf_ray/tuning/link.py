@@ -20,7 +20,7 @@ POLL_EVERY_S = 0.5
 
 
 class Link:
-    def __init__(self, app_name: str, model: str | None) -> None:
+    def __init__(self, app_name: str, model: str | None = None) -> None:
         self.app_name, self.model = app_name, model
         try:
             router = serve.get_app_handle(app_name)

@@ -12,7 +12,7 @@ from tests.harness.processes import is_alive
 # Started as vLLM is, but serves the step model.
 STAND_IN = """
 import sys
-from ewsjf_ray.simulation.server.__main__ import main
+from ewsjf_ray.simulation.server.main import main
 sys.argv[1:] = sys.argv[sys.argv.index("--host"):sys.argv.index("--middleware")]
 main()
 """
