@@ -1,6 +1,5 @@
 """The fault-tolerant overlay's layout on plain Ray: a head, a worker, and a real Redis."""
 
-import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
@@ -25,8 +24,8 @@ def cluster(tmp_path):
     command = [tool("redis-server"), "--bind", HOST, "--port", port, "--save", ""]
     env = {"RAY_REDIS_ADDRESS": f"{HOST}:{port}", "RAY_external_storage_namespace": "ewsjf"}
     env["RAY_gcs_rpc_server_reconnect_timeout_s"] = "600"
-    with Process(command, {}, tmp_path / "redis.log", cwd=tmp_path):
-        wait_until(lambda: socket.create_connection((HOST, port)).close() is None)
+    with Process(command, {}, tmp_path / "redis.log", cwd=tmp_path) as redis:
+        wait_until(lambda: "Ready to accept connections" in redis.output())
         with MultiNodeCluster(env=env) as cluster:
             cluster.add_node(gpus=1)
             yield cluster
