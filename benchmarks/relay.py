@@ -30,6 +30,7 @@ from benchmarks.mock_engine import MODEL, TOKEN_MARK
 from benchmarks.output import heading, row
 from ewsjf_ray.loadgen.client import allow_many_sockets
 from ewsjf_ray.loadgen.server import Server
+from ewsjf_ray.simulation.profiles import REFERENCE
 from tests.harness import (
     Process,
     free_port,
@@ -37,7 +38,6 @@ from tests.harness import (
     serve_config,
     serve_run,
     wait_until,
-    write_profile,
 )
 from tests.harness.processes import HOST
 
@@ -47,6 +47,7 @@ SATURATING_STREAMS = 1024
 ONE_TOKEN_CLIENTS = 64
 STREAM_TOKENS = 250
 WARM_UP_S = 1.5
+NEWER_KEYS = {"async_scheduling"}
 
 
 class Target(NamedTuple):
@@ -87,8 +88,10 @@ def in_front_of(engine_url: str, path: str, folder: Path) -> Iterator[Target]:
     else:
         # Limits wide enough that the gate holds nothing back: this measures the relay.
         limits = {"kv_tokens": 10**7, "max_num_seqs": 4096, "max_num_batched_tokens": 65_536}
-        profile = write_profile(folder / "profile.json", **limits)
-        engine = {"backend": "external", "urls": [engine_url], "profile": profile}
+        profile = folder / "profile.json"
+        # Only the keys that every release reads.
+        profile.write_text(REFERENCE.model_copy(update=limits).model_dump_json(exclude=NEWER_KEYS))
+        engine = {"backend": "external", "urls": [engine_url], "profile": str(profile)}
         config = serve_config({"engine": engine | {"vllm_args": {}}})
         if path == "ewsjf-python-proxy":
             for section in (config["controller_options"], config["applications"][0]):

@@ -45,6 +45,7 @@ class ManagerLink:
             await asyncio.gather(self._follow(), self._beat())
         finally:
             if isinstance(peer := self._tickets.peer, Connection):
+                self._tickets.lost(peer)
                 peer.flush()
                 peer.close()
 

@@ -61,6 +61,12 @@ class CacheMirror:
     def look_up(self, request: Request, guess: Match = NO_MATCH) -> Match:
         """Most engines hold the same shared start, so another's match is a good guess."""
         blocks, size = request.blocks, request.block_tokens
+        if (
+            guess is NO_MATCH
+            and blocks
+            and not (blocks[0] in self._computed or blocks[0] in self._held)
+        ):
+            return guess
         cached = size * _leading(blocks, self._computed, guess.cached // size)
         held = size * _leading(blocks, self._held, guess.held // size)
         if cached == guess.cached and held == guess.held:
