@@ -92,7 +92,7 @@ class Api:
         for task in self._loops:
             task.cancel()
         await asyncio.gather(*self._loops, return_exceptions=True)
-        await self._engines.close()
+        self._engines.close()
         self._sizing.close()
 
     def raise_if_broken(self) -> None:
@@ -206,7 +206,7 @@ class Api:
     def _take_state(self, state: State) -> None:
         known = {(engine.id, engine.url) for engine in self.directory.ready}
         self.directory.update(state)
-        self._engines.break_off_calls_to_the_departed()
+        self._engines.follow_directory()
         self._sizing.set_hash_key(state.hash_key)
         for name, listing in self.directory.models.items():
             for engine in listing.ready:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from ewsjf_ray.protocol.outcomes import Outcome
-from ewsjf_ray.router.engine_client import EngineClient, EngineLost
+from ewsjf_ray.router.engine_client import EngineClient
+from ewsjf_ray.router.http.upstream import EngineLost
 from ewsjf_ray.sizing.bodies import loads
 
 TIMEOUT_S = 10.0
@@ -37,7 +38,7 @@ async def get(engines: EngineClient, url: str, path: str) -> tuple[int, dict[str
     """The status is 0 if there is no answer."""
     status = 0
     with suppress(EngineLost, TimeoutError, ValueError, RecursionError):
-        async with asyncio.timeout(TIMEOUT_S), engines.call(url, "GET", path, None, {}) as response:
+        async with asyncio.timeout(TIMEOUT_S), engines.call(url, "GET", path, b"", {}) as response:
             status, body = response.status, await response.read()
         if isinstance(fields := loads(body), dict):
             return status, fields

@@ -13,12 +13,13 @@ from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.queue_manager.limits import RETRY_AFTER_S, SMALL_BODY_BYTES
 from ewsjf_ray.router import engine_search
 from ewsjf_ray.router.access import RequestContext
-from ewsjf_ray.router.engine_client import EngineClient, EngineLost
+from ewsjf_ray.router.engine_client import EngineClient
 from ewsjf_ray.router.http import headers
 from ewsjf_ray.router.http.client import Client
 from ewsjf_ray.router.http.errors import Headers, reason_header
 from ewsjf_ray.router.http.events import EventStream, Usage
 from ewsjf_ray.router.http.relay import Reply, is_stream, read_whole, relay_stream
+from ewsjf_ray.router.http.upstream import EngineLost
 from ewsjf_ray.router.link.directory import Listing, no_engine
 from ewsjf_ray.router.link.tickets import Tickets
 from ewsjf_ray.router.settings import LiveSettings

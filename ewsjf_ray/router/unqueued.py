@@ -11,10 +11,11 @@ from urllib.parse import quote_from_bytes
 from ewsjf_ray.protocol.messages import Finish, Hold
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.router import engine_search
-from ewsjf_ray.router.engine_client import EngineClient, EngineLost
+from ewsjf_ray.router.engine_client import EngineClient
 from ewsjf_ray.router.http import headers
 from ewsjf_ray.router.http.client import Client
 from ewsjf_ray.router.http.relay import is_stream, read_whole
+from ewsjf_ray.router.http.upstream import EngineLost
 from ewsjf_ray.router.link.directory import Listing, no_engine
 from ewsjf_ray.router.link.tickets import Ticket, Tickets
 from ewsjf_ray.router.settings import LiveSettings
@@ -94,13 +95,13 @@ class Unqueued:
         if not urls:
             raise no_engine()
         target = f"{path}?{quote_from_bytes(client.query, '=&%+')}" if client.query else path
-        call = (client.method, target, body or None, headers.for_engine(client))
+        call = (client.method, target, body, headers.for_engine(client))
         for url in urls:
             try:
                 async with self.engines.call(url, *call) as response:
                     if is_stream(response):
                         await client.start(200, headers.from_engine(response))
-                        async for chunk in response.content.iter_any():
+                        while chunk := await response.read_any():
                             await client.write(chunk)
                         return await client.write(b"", more=False)
                     reply = await read_whole(response)

@@ -3,10 +3,9 @@
 import os
 import re
 
-from aiohttp import ClientResponse
-
 from ewsjf_ray.router.http.client import Client
 from ewsjf_ray.router.http.errors import Headers
+from ewsjf_ray.router.http.upstream import Response
 
 # A list of what passes, as anything else might be a credential, or steer vLLM's own scheduler.
 _TO_ENGINE = (
@@ -20,7 +19,7 @@ _TO_ENGINE = (
     b"x-request-id",
 )
 _HOP_BY_HOP = b"connection keep-alive proxy-authenticate te trailer transfer-encoding upgrade"
-_OUR_OWN = b"content-length content-encoding date server"
+_OUR_OWN = b"content-length date server"
 _NOT_FROM_ENGINE = frozenset((_HOP_BY_HOP + b" " + _OUR_OWN).split())
 _ANSWERED_HERE = (b"x-ewsjf-", b"access-control-")
 _MADE_BY_SERVE = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -41,11 +40,12 @@ def told_apart(request_id: str) -> str:
     return f"{request_id[:128]}-{os.urandom(4).hex()}"
 
 
-def from_engine(response: ClientResponse) -> Headers:
-    named = [(name.lower(), value) for name, value in response.raw_headers]
+def from_engine(response: Response) -> Headers:
     withheld = _NOT_FROM_ENGINE
-    if connection := response.headers.get("connection"):
-        withheld |= {
-            name.strip().lower().encode(errors="replace") for name in connection.split(",")
-        }
-    return [(n, v) for n, v in named if n not in withheld and not n.startswith(_ANSWERED_HERE)]
+    if connection := response.header(b"connection"):
+        withheld |= {name.strip() for name in connection.lower().split(b",")}
+    return [
+        (name, value)
+        for name, value in response.headers
+        if name not in withheld and not name.startswith(_ANSWERED_HERE)
+    ]

@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from aiohttp import ClientResponse
-
 from ewsjf_ray.protocol.outcomes import Outcome
-from ewsjf_ray.router.engine_client import EngineLost
 from ewsjf_ray.router.http import headers
 from ewsjf_ray.router.http.client import Client
 from ewsjf_ray.router.http.errors import Headers
 from ewsjf_ray.router.http.events import EventStream, Usage, usage_in
+from ewsjf_ray.router.http.upstream import EngineLost, Response
 
 
 class Reply(NamedTuple):
@@ -31,11 +29,13 @@ class StreamOwner(Protocol):
     def stream_ended(self, outcome: Outcome, usage: Usage) -> None: ...
 
 
-def is_stream(response: ClientResponse) -> bool:
-    return response.status == 200 and response.content_type == "text/event-stream"
+def is_stream(response: Response) -> bool:
+    return response.status == 200 and response.header(b"content-type").startswith(
+        b"text/event-stream"
+    )
 
 
-async def read_whole(response: ClientResponse) -> Reply:
+async def read_whole(response: Response) -> Reply:
     body = await response.read()
     status, passed = response.status, headers.from_engine(response)
     if status < 400:
@@ -45,10 +45,10 @@ async def read_whole(response: ClientResponse) -> Reply:
 
 
 async def relay_stream(
-    response: ClientResponse, events: EventStream, owner: StreamOwner, progress: Callable[[], None]
+    response: Response, events: EventStream, owner: StreamOwner, progress: Callable[[], None]
 ) -> Reply | None:
     """Returns a Reply if the stream was over before anything was passed on."""
-    read, feed, write = response.content.readany, events.feed, owner.client.write
+    read, feed, write = response.read_any, events.feed, owner.client.write
     # vLLM sends its status before the prefill. Holding that back keeps a retry possible.
     data = b""
     while not events.began:
@@ -73,7 +73,7 @@ async def relay_stream(
     # Before the last event goes out, as clients hang up the moment that they see it.
     progress()
     owner.stream_ended(events.outcome, events.usage)
-    while not response.content.at_eof():
+    while not response.at_end:
         if data:
             await write(data)
         data = feed(await read())
