@@ -17,11 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 import typer
-from matplotlib.figure import Figure
 from ray.tune.search.hyperopt import HyperOptSearch
 
 from benchmarks.cells import WORKLOADS, Cell, recorded
-from benchmarks.output import IMAGES, heading, row
+from benchmarks.output import heading, row
 from benchmarks.sessions import Case as Sessions
 from ewsjf_ray.config import Slo, TuningSettings
 from ewsjf_ray.learning.partition import refine_and_prune
@@ -165,14 +164,6 @@ def search():
             *(f"{each.mean():.3f} ± {each.std():.3f}" for each in (ours, theirs)),
             sum(ours > theirs),
         )
-    figure = Figure(figsize=(6.4, 3.4), layout="constrained")
-    axes = figure.subplots()
-    for name, runs in (("HyperOpt", hyperopt), ("random", random)):
-        axes.step(np.arange(1, runs.shape[1] + 1), runs.mean(axis=0), where="post", label=name)
-    axes.axvspan(5, 8, color="0.9", zorder=0, label="the paper's 5 to 8 trials")
-    axes.set(xlabel="trial", ylabel="best reward so far (simulated)")
-    axes.legend(loc="lower right", frameon=False)
-    figure.savefig(IMAGES / "tuning-search.png", dpi=110)
 
 
 def swings(case):

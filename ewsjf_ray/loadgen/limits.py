@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable
 from math import log2
 from statistics import median
+from urllib.parse import urlencode
 
 import numpy as np
 
@@ -57,7 +58,7 @@ async def find_limits(
 
 async def _read_kv_tokens(server: Server) -> int | None:
     """From vLLM's metrics, or from a Router that has one engine."""
-    status, body = await server.get("/ewsjf/status")
+    status, body = await server.get(f"/ewsjf/status?{urlencode({'model': server.model})}")
     if status == 200 and (engines := json_object(body).get("engines")):
         if len(engines) > 1:
             raise ValueError(

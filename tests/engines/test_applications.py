@@ -11,6 +11,7 @@ import pytest
 from tests.engines.replicas import ENGINE_HEADER, complete, traffic
 from tests.harness import serve_run, simulated_engine, wait_until
 from tests.harness.application import DeployFailed
+from tests.harness.operating import tuning_jobs
 
 
 def test_the_shipped_config_serves_without_gpus_and_ctrl_c_leaves_nothing():
@@ -50,6 +51,32 @@ def test_serve_status_shows_why_an_engine_failed_to_start(ray_cluster):
         assert "ValueError: huge does not fit" in " ".join(
             ray_cluster.run("serve", "status").stdout.split()
         )
+
+
+def test_each_model_has_its_own_engines_and_tuning_and_one_that_fails_stops_no_other(ray_cluster):
+    broken = {"backend": "vllm", "gpus": 0, "command": [sys.executable, "-c", "exit(1)"]}
+    models = [
+        broken | {"model": "broken"},
+        {"model": "org/a", "backend": "simulated", "autoscaling": {"max_replicas": 2}},
+        {"model": "b", "backend": "simulated"},
+    ]
+    tuning = {"every": 1, "trials": 2, "min_requests": 30}
+    with ray_cluster.serve({"models": models, "tuning": tuning}, wait=False) as app:
+
+        def call(model, tokens=50):
+            body = {"model": model, "prompt": [1] * tokens, "max_tokens": 2, "stream": True}
+            return app.post("/v1/completions", json=body)
+
+        wait_until(lambda: app.details().get("status") == "DEPLOY_FAILED", 300)
+        wait_until(lambda: call("org/a").ok and call("b").ok, 300)
+        assert call("broken").status_code == 503
+        assert app.details()["deployments"]["Engine-broken"]["status"] == "DEPLOY_FAILED"
+
+        assert all(call("org/a", 20 + 10 * number).ok for number in range(60))
+        (job, *_) = wait_until(lambda: [j for j in tuning_jobs(app) if j["end_time"]], 300, every=1)
+        assert (job["status"], job["metadata"]["ewsjf_model"]) == ("SUCCEEDED", "org/a")
+        assert {path.parent.name[:5] for path in app.state_dir.glob("models/*/tuning")} == {"org-a"}
+        assert app.status()["models"]["b"]["tuning"]["history"][0]["version"] == 1
 
 
 @contextmanager

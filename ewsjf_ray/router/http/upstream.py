@@ -47,7 +47,8 @@ class Response(asyncio.Protocol):
     async def send(self, head: bytes, body: bytes) -> None:
         """Returns once the status and the headers are there."""
         self.status, self.headers, self._is_complete = 0, [], False
-        self._transport.writelines((head, body))
+        for data in (head + body,) if len(body) <= UNREAD_BYTES else (head, body):
+            self._transport.write(data)
         while not self.status:
             await self._more()
 
