@@ -71,7 +71,10 @@ def nominate(trials: Sequence[Trial], space: Space, searched: Replay) -> Decisio
         return Decision(f"none of {len(trials)} trials beat the live policy")
     floor = KEPT_THROUGHPUT * searched.saturated_rate(space.policy(space.point(Policy())))
     floor = min(floor, searched.saturated_rate(space.live))
-    for trial in sorted(better, key=lambda trial: -trial.reward)[:FINALISTS]:
+    better.sort(key=lambda trial: -trial.reward)
+    # The best trials are alike, and may all fail for one reason. The first guesses change little.
+    guesses = [space.policy(point) for point in space.first_points()]
+    for trial in better[:FINALISTS] + [t for t in better[FINALISTS:] if t.policy in guesses]:
         if searched.saturated_rate(trial.policy) >= floor:
             return Decision("nominated", trial.policy)
     return Decision("the trials that beat the live policy would lose throughput in an overload")

@@ -16,10 +16,11 @@ from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profiles import PROFILES
 from ewsjf_ray.simulation.setup import Setup
-from ewsjf_ray.tuning.promotion import Window, decide
+from ewsjf_ray.tuning.promotion import FINALISTS, Window, decide, nominate
 from ewsjf_ray.tuning.refit import replay_of
 from ewsjf_ray.tuning.regression import Period, judge
 from ewsjf_ray.tuning.replay import Replay, as_recorded
+from ewsjf_ray.tuning.search import Trial
 from ewsjf_ray.tuning.space import Space, paced
 from ewsjf_ray.workloads.agents import agent_session
 from ewsjf_ray.workloads.hints import Users
@@ -73,6 +74,13 @@ def test_a_pace_gives_way_in_an_overload():
     brief = Policy(admission={"pace_s": 0.03, "pace_hold_s": 1})
     slow, usual = (backlog.run(each).timings.summary().seconds for each in (brief, Policy()))
     assert slow < usual + 1
+
+
+def test_the_first_guess_is_nominated_where_all_the_best_trials_would_lose_throughput():
+    narrow = [Policy(admission={"prefill_steps": 0.1 + n / 1000}) for n in range(FINALISTS)]
+    ranked = [Policy(), PACED, *narrow]
+    trials = [Trial(policy, {"reward": rank}) for rank, policy in enumerate(ranked)]
+    assert nominate(trials, Space(Policy(), BURSTS), BURSTS).winner == PACED
 
 
 def test_a_quiet_window_in_which_no_more_miss_does_not_stop_a_winner():
