@@ -36,13 +36,17 @@ def stored_path(response_id: str) -> str:
 
 async def get(engines: EngineClient, url: str, path: str) -> tuple[int, dict[str, Any]]:
     """The status is 0 if there is no answer."""
-    status = 0
-    with suppress(EngineLost, TimeoutError, ValueError, RecursionError):
+    with suppress(EngineLost, TimeoutError):
         async with asyncio.timeout(TIMEOUT_S), engines.call(url, "GET", path, b"", {}) as response:
-            status, body = response.status, await response.read()
+            return response.status, fields_of(await response.read())
+    return 0, {}
+
+
+def fields_of(body: bytes) -> dict[str, Any]:
+    with suppress(ValueError, RecursionError):
         if isinstance(fields := loads(body), dict):
-            return status, fields
-    return status, {}
+            return fields
+    return {}
 
 
 async def find_stored(

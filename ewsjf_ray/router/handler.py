@@ -24,7 +24,6 @@ from ewsjf_ray.router.link.directory import Listing, no_engine
 from ewsjf_ray.router.link.tickets import Tickets
 from ewsjf_ray.router.settings import LiveSettings
 from ewsjf_ray.scheduling.request import DEFAULT_TENANT
-from ewsjf_ray.sizing.bodies import loads
 from ewsjf_ray.sizing.pool import INLINE_BYTES, SizingPool
 from ewsjf_ray.sizing.sizer import Size
 from ewsjf_ray.vllm_api.routes import Format
@@ -209,7 +208,7 @@ class RequestHandler:
         if reply.outcome is Outcome.COMPLETED:
             progress()
             if size.background:
-                self._background_id = loads(reply.body).get("id")
+                self._background_id = engine_search.fields_of(reply.body).get("id")
         return reply
 
     async def stream_began(self, engine_headers: Headers) -> None:

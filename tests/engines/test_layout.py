@@ -60,7 +60,8 @@ def test_each_replica_may_fail_three_starts():
     from ewsjf_ray.app import _engines
 
     settings = Settings(engine=settled([4]))
-    assert _engines(settings)._bound_deployment._deployment_config.max_constructor_retry_count == 12
+    deployment = _engines("", settings.engine, settings)._bound_deployment
+    assert deployment._deployment_config.max_constructor_retry_count == 12
 
 
 def test_our_defaults_yield_to_the_users_flags():
