@@ -34,7 +34,8 @@ def pytest_collection_modifyitems(items):
         needs_ray = SLOW_FIXTURES & set(item.fixturenames) or item.path.name in SLOW_FILES
         if needs_ray and item.path.name not in QUICK_THROUGH_SERVE:
             item.add_marker(pytest.mark.slow)
-    items.sort(key=lambda item: "silent_call" in item.fixturenames)
+    # Tuning trials yield the CPU, so they go before CI's other half starts its vLLM servers.
+    items.sort(key=lambda i: ("silent_call" in i.fixturenames, i.path.parent.name != "tuning"))
 
 
 @pytest.fixture(scope="session")
