@@ -1,6 +1,5 @@
 """The Serve application: `import_path: ewsjf_ray.app:build`."""
 
-import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, cast
@@ -8,6 +7,7 @@ from typing import Any, cast
 import psutil
 import ray
 from ray.serve import Application, Deployment
+from ray.serve.exceptions import RayServeException
 
 from ewsjf_ray.config import EngineSettings, Settings, load_settings
 from ewsjf_ray.engines.autoscaling import autoscaling_config
@@ -24,13 +24,15 @@ _ON_THE_HEAD_NODE = {"node:__internal_head__": 0.001}
 STARTS_PER_REPLICA = 3
 
 
+class InvalidSettings(ValueError, RayServeException):
+    """Serve reports its own kind in one line. Any other it retries, and prints with tracebacks."""
+
+
 def build(args: Mapping[str, Any]) -> Application:
     try:
         settings = _settled(load_settings(args))
     except ValueError as error:
-        # Serve shows this only after three tries, inside a traceback.
-        logging.getLogger("ray.serve").error("%s. `ewsjf check` finds this in seconds.", error)
-        raise
+        raise InvalidSettings(str(error)) from None
     models = {name: own.engine for name, own in by_model(settings).items()}
     engines = {
         name: _engines(name, engine, settings)

@@ -34,12 +34,11 @@ def test_the_shipped_config_serves_without_gpus_and_ctrl_c_leaves_nothing():
         wait_until(lambda: not head.family(), 60)
 
 
-def test_a_wrong_setting_stops_start_up_with_its_name(ray_cluster):
-    with (
-        pytest.raises(DeployFailed, match=r"engine\.replcas: unknown key"),
-        ray_cluster.serve({"engine": {"replcas": 2}}),
-    ):
+def test_a_wrong_setting_stops_start_up_with_one_line_that_names_it(ray_cluster):
+    with pytest.raises(DeployFailed) as failure, ray_cluster.serve({"engine": {"replcas": 2}}):
         pass
+    (line,) = str(failure.value).splitlines()[1:]
+    assert line == "Invalid ewsjf settings: engine.replcas: unknown key"
 
 
 def test_serve_status_shows_why_an_engine_failed_to_start(ray_cluster):
