@@ -80,8 +80,12 @@ async def until_ended(engines: EngineClient, url: str, response_id: str) -> dict
 async def first_model_serving(engines: EngineClient, path: str) -> str:
     """For a body that names none. A GET has a 405 from a server with the route, else a 404."""
     models = engines.directory.models
-    for name, listing in models.items():
-        if listing.ready and (await get(engines, listing.ready[0].url, path))[0] == 405:
+    for name, listing in models.items() if len(models) > 1 else ():
+        if listing.ready and path not in listing.has_route:
+            status, _ = await get(engines, listing.ready[0].url, path)
+            if status in (404, 405):
+                listing.has_route[path] = status == 405
+        if listing.ready and listing.has_route.get(path):
             return name
     return next(iter(models))
 

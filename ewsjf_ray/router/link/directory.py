@@ -31,13 +31,18 @@ class Listing:
     ready: list[EngineInfo] = field(default_factory=list)
     entries: dict[str, dict[str, Any]] = field(default_factory=dict)
     """For `/v1/models`, by name. They outlast the last engine."""
+    has_route: dict[str, bool] = field(default_factory=dict)
+    """By path, as far as its engines have been asked."""
     policy_version: int = 0
     empty_since: float | None = field(default_factory=time.monotonic)
     has_engine: asyncio.Event = field(default_factory=asyncio.Event)
 
     def update(self, state: ModelState) -> None:
         self.policy_version = state.policy_version
-        self.ready = [engine for engine in state.engines if engine.id not in state.draining]
+        ready = [engine for engine in state.engines if engine.id not in state.draining]
+        if ready != self.ready:
+            self.ready = ready
+            self.has_route.clear()
         if self.ready:
             self.entries = {entry["id"]: entry for each in self.ready for entry in each.models}
             self.empty_since = None
