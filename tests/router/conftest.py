@@ -28,6 +28,8 @@ def shared_rig(ray_cluster, model_folder):
             "vllm_args": {"max-num-seqs": SLOTS},
         }
         args = {"engine": engine, "access": ACCESS, "limits": {"max_body_bytes": 16 * 2**20}}
+        # These engines take no time, so on a busy machine every waiter would be overdue.
+        args["scheduler"] = {"guard": {"overdue_after": "10m"}}
         # Under a prefix, as an application that runs beside others is.
         with ray_cluster.serve(args, name="router", route_prefix="/router", env=KEYS) as app:
             rig = Rig(app, engines)

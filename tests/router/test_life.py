@@ -9,7 +9,8 @@ import anthropic
 import openai
 import pytest
 
-from tests.harness import wait_until
+from tests.harness import simulated_engine, wait_until
+from tests.harness.in_process import in_process
 from tests.router.rig import SLOTS, bearer, chat
 from tests.router.scripted_engine import DONE, MODEL, token_event
 from tests.router.word_tokenizer import words
@@ -126,19 +127,23 @@ def test_with_no_engine_the_answer_is_503_until_one_rejoins(rig, fits_openai):
     assert rig.post(chat(stream=True)).content == 3 * token_event() + DONE
 
 
-def test_later_turns_of_a_chat_return_to_its_engine(rig):
+def test_later_turns_of_a_chat_return_to_its_engine():
+    """On engines whose prefill takes time: on the scripted ones, a cached prompt saves nothing."""
+
     def converse(number):
         messages, engines = [{"role": "system", "content": words(300)}], []
         for turn in range(5):
-            messages.append({"role": "user", "content": words(300, 1 + 7 * number + turn)})
-            response = rig.post(chat(stream=True, fields={"messages": messages}, seconds=0.05))
-            engines.append(response.headers["x-ewsjf-engine"])
+            messages.append({"role": "user", "content": words(500, 1 + 7 * number + turn)})
+            body = {"messages": messages, "max_tokens": 2}
+            engines.append(app.post("/v1/chat/completions", json=body).headers["x-ewsjf-engine"])
         return engines
 
-    with ThreadPoolExecutor(SLOTS + 1) as pool:
-        chats = list(pool.map(converse, range(20)))
+    with simulated_engine() as one, simulated_engine() as other:
+        engine = {"backend": "external", "urls": [one.url, other.url]}
+        with in_process({"engine": engine}, engines=2) as app, ThreadPoolExecutor(4) as pool:
+            chats = list(pool.map(converse, range(12)))
     returns = sum(engines[turn] == engines[turn - 1] for engines in chats for turn in range(1, 5))
     served = Counter(engine for engines in chats for engine in engines)
-    assert returns > 0.7 * 80
+    assert returns > 0.7 * 48
     assert len(served) == 2
     assert min(served.values()) >= 10
