@@ -1,1 +1,1 @@
-"""The Engine deployment, and how the Router finds and watches engines."""
+"""The Engine deployment: a replica, and the server process that it owns."""

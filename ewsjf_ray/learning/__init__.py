@@ -1,1 +1,1 @@
-"""The strategic loop: what the Router learns from the traffic it has served."""
+"""The strategic loop: what the queue manager learns from recent traffic."""

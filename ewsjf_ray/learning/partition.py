@@ -94,7 +94,7 @@ def k_means(positions: Positions, counts: NDArray[np.intp], k: int) -> list[Clus
     """Stage 1. In one dimension, clusters are runs."""
     distinct = len(positions)
     model = KMeans(min(k, distinct), n_init=1, random_state=0)
-    # One thread: this runs beside the Router's event loop.
+    # One thread: this may share its cores with a Router.
     with threadpool_limits(1):
         labels = model.fit_predict(positions.reshape(-1, 1).astype(float), sample_weight=counts)
     return list(pairwise([0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), distinct]))

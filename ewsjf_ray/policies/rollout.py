@@ -1,6 +1,6 @@
 """A tuner's policy in rollout: a live trial, or a winner that is being watched.
 
-This runs in the Router, so a tuner that dies cannot leave a bad policy in force.
+This runs in the queue manager, so a tuner that dies cannot leave a bad policy in force.
 """
 
 import logging

@@ -1,4 +1,4 @@
-"""Live mode, the paper's: each trial runs on the Router, and is scored by its monitor."""
+"""Live mode, the paper's: each trial runs on real traffic, and is scored by the monitor."""
 
 import time
 from dataclasses import dataclass
