@@ -140,6 +140,7 @@ class Round:
         gate.keep_pace(to.engine, request, to.length, to.lane)
         to.engine.take(lease, to.lane, gate.cost)
         self.flows.remove(request, now)
+        self.placer.warm.stops_awaiting(request)
         self.flows.charge(request, to.length, output_tokens)
         self.leases.append(lease)
 

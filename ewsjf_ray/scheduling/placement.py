@@ -69,8 +69,9 @@ class Placer:
         if request.blocks and self._waits_for_prefill(request, most.cached, matches):
             return Refusal(Wait.PREFIX)
 
-        may_evict = may_evict and self.warm.is_cold(request, length)
-        answer, full = self._cheapest(request, matches, barred, may_evict=may_evict)
+        if is_cold := self.warm.is_cold(request, length):
+            self.warm.stops_awaiting(request)
+        answer, full = self._cheapest(request, matches, barred, may_evict=may_evict and is_cold)
         if isinstance(answer, Wait):
             return Refusal(answer, full)
         if answer.length > length:

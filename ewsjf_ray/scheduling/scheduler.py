@@ -57,13 +57,14 @@ class Scheduler:
 
     def submit(self, request: Request, now: float) -> None:
         """To retry a request, release its lease and submit it again: it keeps its age."""
-        caches = (engine.cache for engine in self.engines.values() if not engine.draining)
+        caches = [engine.cache for engine in self.engines.values() if not engine.draining]
         most = max(look_up_all(request, caches), default=NO_MATCH) if request.blocks else NO_MATCH
         request.length = request.prompt_tokens - most.cached
         request.price = self.cost.price(request, request.length)
         request.serial = self._serial = self._serial + 1
         self._traffic.work.add(self.cost.work(request, self._traffic.expected_output(request)))
         self._warm.reuse.asked_for(request, now)
+        self._warm.starts_awaiting(request, caches)
         if request.adapter:
             self._slots.asked_for(request.adapter)
         self._flows.add(request, now)
@@ -83,6 +84,7 @@ class Scheduler:
         if request not in self._flows:
             return False
         self._flows.remove(request, now)
+        self._warm.stops_awaiting(request)
         return True
 
     def first_token(self, lease: Lease, now: float) -> None:

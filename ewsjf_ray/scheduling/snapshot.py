@@ -81,7 +81,7 @@ def queue_states(queues: QueueSet, flows: Flows, now: float) -> Iterator[QueueSt
 
 
 def engine_state(engine: EngineLoad, warm: WarmCache, now: float) -> EngineState:
-    warm_tokens = engine.cache.warm_tokens(now - warm.horizon)
+    warm_tokens = warm.tokens(engine, now)
     return EngineState(
         id=engine.id,
         draining=engine.draining,

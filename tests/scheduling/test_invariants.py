@@ -144,6 +144,7 @@ class Events(RuleBasedStateMachine):
             assert engine.kv_tokens == private + 128 * len(shared)
             assert engine.cache.idle_tokens <= max(engine.cache_tokens - engine.kv_tokens, 0)
             assert engine.cache.warm_tokens(-1) == engine.cache.idle_tokens
+            assert engine.cache.awaited.total() <= self.scheduler.waiting
             assert engine.prefill_tokens == sum(lease.length for lease in engine.prefilling)
 
     def teardown(self):

@@ -35,9 +35,9 @@ def take_turn(scheduler, session, now, **fields):
     return lease
 
 
-def with_three_agents(pause=10.0, **policy):
+def with_three_agents(pause=10.0, engine=ENGINE, **policy):
     """They fill most of the cache. Returns the scheduler, and the time of their last turns."""
-    scheduler = scheduler_with(ENGINE, **policy)
+    scheduler = scheduler_with(engine, **policy)
     for number in range(30):
         for session in range(3):
             take_turn(scheduler, session, number * pause)
@@ -67,6 +67,18 @@ def test_a_cold_request_waits_until_a_context_has_cooled():
     scheduler.guard = None
     assert admitted(scheduler, now + 9) == []
     assert admitted(scheduler, scheduler.wake_at) == [CONTEXT]
+
+
+def test_a_context_stays_warm_while_its_next_turn_waits():
+    scheduler, now = with_three_agents(engine=replace(ENGINE, max_num_seqs=1))
+    submit(scheduler, 100, at=now)
+    assert admitted(scheduler, now) == [100]
+    (turn,) = submit(scheduler, CONTEXT + 50, at=now + 1, **context(0))
+    later = now + 100
+    assert admitted(scheduler, later) == []
+    assert scheduler.snapshot(later).cache.warm_contexts == 3
+    scheduler.cancel(turn, later)
+    assert scheduler.snapshot(later).cache.warm_contexts == 0
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,8 @@ class CacheMirror:
         self._warm: OrderedDict[Context, None] = OrderedDict()
         """Both oldest first. A context is warm until it has been idle for the horizon."""
         self._warm_blocks = [0] * len(Priority)
+        self.awaited: Counter[Context] = Counter()
+        """Idle contexts, each with the number of waiting requests that continue it."""
 
     @property
     def held_tokens(self) -> int:
@@ -72,6 +74,10 @@ class CacheMirror:
         if cached == guess.cached and held == guess.held:
             return guess
         return Match(min(cached, request.prompt_tokens - 1), held)
+
+    def context_of(self, block: int) -> Context | None:
+        """None unless the block is idle."""
+        return self._idle.get(block)
 
     def hold(self, request: Request) -> None:
         self._count_holds(request, 1)
@@ -148,6 +154,7 @@ class CacheMirror:
         context.blocks = kept
         if not kept:
             del (self._warm if warm else self._stale)[context]
+            del self.awaited[context]
 
 
 def look_up_all(request: Request, caches: Iterable[CacheMirror]) -> list[Match]:

@@ -1,11 +1,13 @@
 """Warm-cache admission: a cold request may not evict what is likely to be asked for soon."""
 
+from collections.abc import Iterable
 from math import inf
 
 from ewsjf_ray.scheduling.cache.horizon import Horizon
+from ewsjf_ray.scheduling.cache.mirror import CacheMirror, Context
 from ewsjf_ray.scheduling.leases import EngineLoad
 from ewsjf_ray.scheduling.policy import Cache
-from ewsjf_ray.scheduling.request import Request
+from ewsjf_ray.scheduling.request import Priority, Request
 
 SMALL = 0.1
 """A request that adds under this part of a typical context is let in, warm or not."""
@@ -20,6 +22,7 @@ class WarmCache:
         self.rotations = 0
         self.rotates_at = -inf
         """When the guard may next bring in a cold request at the cost of warm contexts."""
+        self._awaits: dict[Request, tuple[CacheMirror, Context]] = {}
 
     @property
     def horizon(self) -> float:
@@ -34,9 +37,34 @@ class WarmCache:
         """Under half cached, and no small one-off."""
         return 2 * length > request.prompt_tokens and length >= self.least_context
 
+    def starts_awaiting(self, request: Request, caches: Iterable[CacheMirror]) -> None:
+        """Notes the idle context that it continues, if any."""
+        blocks = (request.prompt_tokens - request.length) // request.block_tokens
+        if not (self.horizon and blocks) or self.is_cold(request, request.length):
+            return
+        for cache in caches:
+            context = cache.context_of(request.blocks[blocks - 1])
+            if context and len(context.blocks) * cache.block_tokens >= self.least_context:
+                cache.awaited[context] += 1
+                self._awaits[request] = (cache, context)
+                return
+
+    def stops_awaiting(self, request: Request) -> None:
+        """It has left the backlog, or has lost its context."""
+        if awaits := self._awaits.pop(request, None):
+            cache, context = awaits
+            cache.awaited[context] -= 1
+            if cache.awaited[context] <= 0:
+                del cache.awaited[context]
+
+    def tokens(self, engine: EngineLoad, now: float, priority: Priority = Priority.BATCH) -> int:
+        """vLLM evicts the oldest first, so to keep an awaited context is to keep all newer ones."""
+        awaited = (each.idle_since for each in engine.cache.awaited if each.priority <= priority)
+        return engine.cache.warm_tokens(min([now - self.horizon, *awaited]), priority)
+
     def fill(self, engine: EngineLoad, request: Request, length: int, now: float) -> float:
         """The part of the cache that would be in use or warm. Above 1, something warm would go."""
-        warm = engine.cache.warm_tokens(now - self.horizon, request.priority)
+        warm = self.tokens(engine, now, request.priority)
         wanted = length + GROWTH * self.reuse.context_tokens
         return (engine.kv_tokens + warm + wanted) / engine.cache_tokens if warm else 0.0
 
