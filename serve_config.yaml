@@ -19,7 +19,7 @@ controller_options:
       RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S: "60" # 5 s is too little on a small, busy machine
       # The second line has no switch of its own. Without it, HAProxy misses many hang-ups.
       RAY_SERVE_HAPROXY_RETRY_ON: "conn-failure\nno option splice-request"
-      RAY_SERVE_DIRECT_INGRESS_MIN_DRAINING_PERIOD_S: "0"
+      RAY_SERVE_DIRECT_INGRESS_MIN_DRAINING_PERIOD_S: "5" # HAProxy drops a Router first
       RAY_SERVE_RUN_USER_CODE_IN_SEPARATE_THREAD: "0" # a slow reader then slows only its stream
       RAY_worker_niceness: "0" # at Ray's default of 15, any other process outranks the Router
 

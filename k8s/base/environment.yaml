@@ -20,8 +20,8 @@ data:
   RAY_SERVE_HAPROXY_TUNE_BUFSIZE: "65536"
   # Serve replaces a proxy that is not up in time, and 5 s is too little on a busy node.
   RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S: "60"
-  # A Router that is replaced need not wait once its requests have ended.
-  RAY_SERVE_DIRECT_INGRESS_MIN_DRAINING_PERIOD_S: "0"
+  # A Router that leaves serves on for this long, until HAProxy has stopped reusing its connections.
+  RAY_SERVE_DIRECT_INGRESS_MIN_DRAINING_PERIOD_S: "5"
   # On SIGTERM, a pod's replicas have this long to finish their requests. Above
   # `engine.drain_timeout`, Serve would first wait for replacements, for which there is no GPU.
   RAY_GRACEFUL_SHUTDOWN_DRAIN_TIMEOUT_S: "600"

@@ -121,12 +121,14 @@ def test_routers_are_added_removed_and_replaced_under_load(app):
         wait_until(lambda: app.status()["routers"] == len(app.replicas("Router")) == count, 300)
 
     engines, outcomes = app.engine_ids(), app.status()["outcomes"]
-    with traffic(app, clients=10) as responses:
+    # Short calls leave idle connections, which a Router closes as it goes.
+    with traffic(app, clients=5) as long, traffic(app, clients=5, tokens=1) as short:
         scale_to(3)
         scale_to(2)
         old = processes(app, "Router")
         scale_to(2, ray_actor_options={"num_cpus": 0, "memory": 1})
         wait_until(lambda: not any(map(is_alive, old)), 300)
+    responses = long + short
     assert {response.status_code for response in responses} == {200}
     assert app.engine_ids() == engines
     completed = outcomes.get("completed", 0) + len(responses)
