@@ -34,8 +34,18 @@ def pytest_collection_modifyitems(items):
         needs_ray = SLOW_FIXTURES & set(item.fixturenames) or item.path.name in SLOW_FILES
         if needs_ray and item.path.name not in QUICK_THROUGH_SERVE:
             item.add_marker(pytest.mark.slow)
-    # Tuning trials yield the CPU, so they go before CI's other half starts its vLLM servers.
-    items.sort(key=lambda i: ("silent_call" in i.fixturenames, i.path.parent.name != "tuning"))
+    items.sort(key=turn)
+
+
+def turn(item):
+    folder, fixtures = item.path.parent.name, item.fixturenames
+    return (
+        "silent_call" in fixtures,
+        # Trials yield the CPU, so they go before CI's other half starts its vLLM servers.
+        folder != "tuning",
+        # Even an idle Ray takes much of a core, so that half starts the shared one last.
+        folder == "engines" and "ray_cluster" in fixtures,
+    )
 
 
 @pytest.fixture(scope="session")

@@ -46,9 +46,10 @@ def test_a_hang_up_passes_through_haproxy(pod):
     wait_until(lambda: pod.status()["outcomes"].get("client_left") == left + 1)
 
 
+@pytest.mark.timeout(1200)
 def test_periodic_tuning_and_the_one_off_job_both_run(pod, traffic):
     set_tuning(pod, every="1s")
-    wait_until(lambda: any(job["end_time"] for job in tuning_jobs(pod)), 400, every=1)
+    wait_until(lambda: any(job["end_time"] for job in tuning_jobs(pod)), 800, every=1)
     set_tuning(pod, every=None)
     assert [job["status"] for job in tuning_jobs(pod)] == ["SUCCEEDED"]
     assert pod.status()["tuning"]["last_round"]["promoted"] is False
