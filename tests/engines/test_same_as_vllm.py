@@ -59,8 +59,6 @@ def app():
     if not (engine := cpu_vllm()):
         pytest.skip("run scripts/setup-cpu-vllm first")
     folder = Path(engine["model"]).parent
-    if not ((folder / "encoder").is_dir() and (folder / "reranker").is_dir()):
-        pytest.skip("scripts/setup-cpu-vllm could not download the embedder and the reranker")
 
     def model(name, weights, env=(), **flags):
         flags |= {"served-model-name": [name, f"{name}-alias"], "allowed-origins": [PAGE]}

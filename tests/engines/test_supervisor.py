@@ -141,8 +141,7 @@ async def test_an_encoder_starts_with_the_shipped_flags_and_a_kv_size_needs_no_m
 ):
     if not (engine := cpu_vllm()):
         pytest.skip("run scripts/setup-cpu-vllm first")
-    if not (encoder := Path(engine["model"]).with_name("encoder")).exists():
-        pytest.skip("run scripts/setup-cpu-vllm again, with access to Hugging Face")
+    encoder = Path(engine["model"]).with_name("encoder")
     env = loopback_env(tmp_path) | {"VLLM_CPU_KVCACHE_SPACE": "1"}
     async with supervised(
         **engine | {"model": str(encoder), "vllm_args": DEFAULTS, "env": env}
