@@ -3,7 +3,6 @@
 import os
 import shutil
 import subprocess
-import sysconfig
 from functools import cache
 from pathlib import Path
 
@@ -16,8 +15,7 @@ OVERLAYS = sorted(f"overlays/{path.name}" for path in (ROOT / "k8s/overlays").it
 
 def tool(name):
     """A program's path. Without it a test skips, but never in CI."""
-    search = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
-    if path := shutil.which(name, path=search):
+    if path := shutil.which(name):
         return path
     stop = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
     stop(f"{name} is not installed")
