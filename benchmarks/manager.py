@@ -23,6 +23,7 @@ from ewsjf_ray.protocol.outcomes import Outcome
 from ewsjf_ray.router.link.connection import ManagerLink
 from ewsjf_ray.router.link.tickets import Tickets
 from ewsjf_ray.scheduling.request import Priority
+from ewsjf_ray.scheduling.sizes import Sizes
 from ewsjf_ray.workloads.generators import mixed
 from tests.harness import RayCluster
 from tests.router.scripted_engine import ScriptedEngines
@@ -45,7 +46,9 @@ async def requests_per_cpu_second(address, manager: psutil.Process, clients: int
             ticket = tickets.issue(time.monotonic(), granted.set, print)
             blocks = tuple(next(ids) for _ in range(size.prompt_tokens // 128))
             who = ("", "default", Priority.NORMAL, 4 * size.prompt_tokens)
-            tickets.ask(ticket, Acquire(ticket.id, 0.0, *who, size.prompt_tokens, blocks=blocks))
+            tickets.ask(
+                ticket, Acquire(ticket.id, 0.0, *who, Sizes(size.prompt_tokens, blocks=blocks))
+            )
             await granted.wait()
             await asyncio.sleep(PREFILL_S)
             tickets.first_token(ticket)

@@ -16,6 +16,7 @@ from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.scheduling.sizes import Sizes
 from ewsjf_ray.simulation.profiles import PROFILES
 from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.sizing.estimate import Estimator
@@ -45,7 +46,7 @@ def decision_seconds(engines: int, lengths: list[int], waiting: int, tenants: in
         length = lengths[serial % len(lengths)]
         shared = min(SHARED_BLOCKS, length // 2048)
         blocks = (*range(shared), *islice(block_ids, length // 128 - shared))
-        return Request(now, length, blocks=blocks, tenant=str(serial % tenants))
+        return Request(now, Sizes(length, blocks=blocks), tenant=str(serial % tenants))
 
     def dispatch() -> int:
         leases = scheduler.dispatch(now)
@@ -71,7 +72,7 @@ def decision_seconds(engines: int, lengths: list[int], waiting: int, tenants: in
 
 
 def decisions() -> None:
-    short = [request.prompt_tokens for request in mixed(1000, 1).requests]
+    short = [request.sizes.prompt_tokens for request in mixed(1000, 1).requests]
     long = [random.Random(seed).randrange(90_000, 110_000) for seed in range(1000)]
     heading("CPU time of a decision", "", "µs")
     for name, arguments in {

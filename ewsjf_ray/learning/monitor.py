@@ -34,24 +34,24 @@ class Monitor:
         # Sizing takes longer for some requests, so they may be submitted out of order.
         at = self._last_arrival = max(request.arrived_at, self._last_arrival)
         sizes = (
-            request.prompt_tokens,
+            request.sizes.prompt_tokens,
             request.length,
-            request.streamed,
-            request.sequences,
-            request.prompts,
+            request.sizes.streamed,
+            request.sizes.sequences,
+            request.sizes.prompts,
         )
         self._ring[self.arrivals % len(self._ring)] = (*sizes, at, nan, nan, nan, nan, 0, 0)
         self._open[request] = self.arrivals
         self.arrivals += 1
         self._held = min(self._held + 1, len(self._ring))
-        self._blocks.append(request.blocks, self._held)
-        if request.blocks:
-            self._block_tokens = request.block_tokens
+        self._blocks.append(request.sizes.blocks, self._held)
+        if request.sizes.blocks:
+            self._block_tokens = request.sizes.block_tokens
 
     def admitted(self, lease: Lease) -> None:
         if (row := self._row(lease.request)) is not None:
             row["admitted_at"] = lease.admitted_at
-            row["first_token_at"] = nan if lease.request.streamed else lease.prefill_ends_at
+            row["first_token_at"] = nan if lease.request.sizes.streamed else lease.prefill_ends_at
             row["engine"] = crc32(lease.engine_id.encode())
             row["prefilled"] = lease.length
 
@@ -67,9 +67,9 @@ class Monitor:
             return
         row["ended_at"] = now
         if output_tokens is not None:
-            row["output_tokens"] = output_tokens / request.sequences
+            row["output_tokens"] = output_tokens / request.sizes.sequences
             row["first_token_at"] = np.fmin(row["first_token_at"], now)
-        elif not request.streamed:
+        elif not request.sizes.streamed:
             row["first_token_at"] = nan
 
     def latest(self, count: int) -> Rows:

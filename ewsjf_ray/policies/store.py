@@ -10,7 +10,8 @@ from pydantic import PositiveInt, ValidationError
 
 from ewsjf_ray.config import describe
 from ewsjf_ray.policies.state_dir import Folder
-from ewsjf_ray.scheduling.policy import Policy, Strict
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.scheduling.validation import Strict
 
 logger = logging.getLogger("ray.serve")
 

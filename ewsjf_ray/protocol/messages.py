@@ -12,6 +12,7 @@ from ewsjf_ray.protocol.engine import EngineInfo
 from ewsjf_ray.protocol.outcomes import Outcome
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.request import Priority
+from ewsjf_ray.scheduling.sizes import Sizes
 
 TICK_S = 0.5
 """Each side says something at least this often."""
@@ -127,18 +128,15 @@ class Acquire(Message):
     tenant: str
     priority: Priority
     body_bytes: Count
-    prompt_tokens: Positive
-    max_output_tokens: Count | None = None
-    sequences: Positive = 1
-    prompts: Positive = 1
-    streamed: bool = True
-    blocks: tuple[int, ...] = ()
-    block_tokens: Positive = 128
+    sizes: Sizes
     overlong: bool = False
     adapter: str | None = None
     only_url: str | None = None
     avoid: frozenset[str] = frozenset()
     """Engines that have failed it. Such a request has had its room, and is not refused now."""
+    ttft_s: Age | None = None
+    tpot_s: Age | None = None
+    """Both from the caller's gateway."""
 
 
 class Resume(Message):
@@ -173,6 +171,8 @@ class Finish(Message):
     retries: Count = 0
     prompt_tokens: Count | None = None
     output_tokens: Count | None = None
+    cached_tokens: Count | None = None
+    """The engine's count, where it gives one."""
 
 
 class Heartbeat(Message):
@@ -180,6 +180,8 @@ class Heartbeat(Message):
 
     progressed: frozenset[str] = frozenset()
     failed: frozenset[str] = frozenset()
+    replies: tuple[tuple[int, Count], ...] = ()
+    """The id of each stream that has moved on, and its output tokens so far."""
 
 
 ToRouter = State | Queued | Grant | Reject | Heartbeat

@@ -13,6 +13,7 @@ from ewsjf_ray.queue_manager.stats.record import Record
 from ewsjf_ray.queue_manager.stats.totals import Totals
 from ewsjf_ray.scheduling.leases import Lease
 from ewsjf_ray.scheduling.request import Request
+from ewsjf_ray.scheduling.sizes import Sizes
 
 
 @dataclass(eq=False, slots=True)
@@ -88,7 +89,7 @@ class Dispatcher:
                     lease = model.scheduler.adopt(request, engine_id, held.length, now)
                     lease.admitted_at = max(now - held.age, request.arrived_at)
                     entry.lease, entry.url = lease, held.url
-                    if not request.streamed and held.age > request.price:
+                    if not request.sizes.streamed and held.age > request.price:
                         model.scheduler.first_token(lease, now)
                     break
         if held.answered:
@@ -183,16 +184,12 @@ class Dispatcher:
         entry.request = Request(
             now - asked.age,
             # The engine's 400 costs it nothing, so the caller need not queue long to hear it.
-            prompt_tokens=1 if asked.overlong else asked.prompt_tokens,
-            max_output_tokens=asked.max_output_tokens,
-            sequences=asked.sequences,
-            prompts=asked.prompts,
-            streamed=asked.streamed,
-            blocks=asked.blocks,
-            block_tokens=asked.block_tokens,
+            Sizes(1, streamed=asked.sizes.streamed) if asked.overlong else asked.sizes,
             tenant=asked.tenant,
             priority=asked.priority,
             adapter=asked.adapter,
+            ttft_s=asked.ttft_s,
+            tpot_s=asked.tpot_s,
         )
         return entry.request
 

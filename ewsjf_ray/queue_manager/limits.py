@@ -43,7 +43,9 @@ class _Budget:
 
 def kind_of(asked: Hold | Acquire) -> Kind:
     if isinstance(asked, Acquire):
-        return Kind(asked.model, asked.tenant, asked.priority, length_class(asked.prompt_tokens))
+        return Kind(
+            asked.model, asked.tenant, asked.priority, length_class(asked.sizes.prompt_tokens)
+        )
     guess = "unsized" if asked.body_bytes <= SMALL_BODY_BYTES else "long"
     return Kind("", asked.tenant, asked.priority, guess)
 

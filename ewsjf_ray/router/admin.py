@@ -18,7 +18,8 @@ from ewsjf_ray.policies.store import Version
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.queue_manager.pool.adapters import LOAD, UNLOAD
 from ewsjf_ray.router.link.connection import Call
-from ewsjf_ray.scheduling.policy import Policy, Strict
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.scheduling.validation import Strict
 from ewsjf_ray.workloads.recording import MEDIA_TYPE
 
 Model = TypeVar("Model", bound=BaseModel)

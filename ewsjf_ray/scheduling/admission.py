@@ -47,12 +47,12 @@ class Gate:
         """An idle engine takes anything, so that what can never fit gets the engine's own 400."""
         if not engine.leases:
             return True
-        rules, capacity, sequences = self.policy.admission, engine.capacity, request.sequences
+        rules, capacity, sequences = self.policy.admission, engine.capacity, request.sizes.sequences
         most_sequences = capacity.max_num_seqs
         if sequences > 1:
             # vLLM runs a call's sequences in turns, so none needs over half an engine to start.
             sequences = min(sequences, (most_sequences + 1) // 2)
-            one_prompt = request.prompt_tokens // request.prompts
+            one_prompt = request.sizes.prompt_tokens // request.sizes.prompts
             kv_tokens = min(kv_tokens, max(engine.kv_capacity // 2, one_prompt))
         spare_sequences = most_sequences - engine.sequences - sequences
         if spare_sequences < 0:
@@ -116,7 +116,7 @@ class Gate:
         if not prefills.running or not rules.lane:
             return 0.0
 
-        chunk = engine.capacity.chunk(length, request.prompts)
+        chunk = engine.capacity.chunk(length, request.sizes.prompts)
         tokens, seconds, first_end = 0, 0.0, length / chunk
         for prefill in prefills.running:
             first_end = min(first_end, prefill.left / prefill.chunk)

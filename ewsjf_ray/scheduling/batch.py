@@ -185,7 +185,7 @@ class Round:
         if flow is not owner:
             # Another tenant owes what it is ahead by, in tokens.
             ahead = (flow.served - owner.served) * flow.weight
-            owed, admitted_since = ahead * work / pick.prompt_tokens, 0.0
+            owed, admitted_since = ahead * work / pick.sizes.prompt_tokens, 0.0
         count, mean_work = len(self.gate.engines), self.gate.traffic.work.value
         credit = self.guard.credit_line(request.lane, count, mean_work, admitted_since)
         return engines if owed > count * work + credit else ()
@@ -198,6 +198,7 @@ def _claimed(request: Request, full: Sequence[EngineLoad]) -> Sequence[EngineLoa
     """Room for a huge request is slow to come, so only the emptiest engine saves up for it."""
     capacity = full[0].capacity
     share = max(
-        request.prompt_tokens / capacity.kv_tokens, request.sequences / capacity.max_num_seqs
+        request.sizes.prompt_tokens / capacity.kv_tokens,
+        request.sizes.sequences / capacity.max_num_seqs,
     )
     return [min(full, key=lambda engine: engine.kv_tokens)] if share > HUGE_SHARE else full

@@ -15,6 +15,7 @@ class Capacity:
     host_kv_tokens: int = 0
     """Of `--kv-offloading-size`."""
     max_loras: int = 1
+    max_model_len: int | None = None
 
     def chunk(self, length: int, prompts: int = 1) -> int:
         """The most that a call of this length takes from one step."""

@@ -25,12 +25,12 @@ class PrefillCost:
 
     def price(self, request: Request, length: int) -> float:
         """The time to prefill its last `length` tokens, with the rest cached."""
-        each = request.prompt_tokens / request.prompts
-        return self.c0 + length * self.per_token(each - length / request.prompts, each)
+        each = request.sizes.prompt_tokens / request.sizes.prompts
+        return self.c0 + length * self.per_token(each - length / request.sizes.prompts, each)
 
     def work(self, request: Request, output_tokens: float) -> float:
         """What a waiting request and its reply will add to an engine's steps."""
-        context = request.prompt_tokens / request.prompts
+        context = request.sizes.prompt_tokens / request.sizes.prompts
         decode_s = output_tokens * (self.sequence_s + self.context_s * context)
         return max(request.price - self.c0, 0) + decode_s
 

@@ -43,8 +43,10 @@ class Lease:
     def private_tokens(self) -> int:
         """KV that no other request can share."""
         request = self.request
-        in_blocks = len(request.blocks) * request.block_tokens if self.engine.caches else 0
-        return request.prompt_tokens - in_blocks + self.output_tokens
+        in_blocks = (
+            len(request.sizes.blocks) * request.sizes.block_tokens if self.engine.caches else 0
+        )
+        return request.sizes.prompt_tokens - in_blocks + self.output_tokens
 
 
 class EngineLoad:
@@ -97,17 +99,17 @@ class EngineLoad:
 
     def decode_s_with(self, request: Request, cost: PrefillCost) -> float:
         """Once this request and all others are past their prefill."""
-        joining = sum(lease.request.prompt_tokens for lease in self.prefilling)
-        context_tokens = self._context_tokens + joining + request.prompt_tokens
-        return cost.decode_step(self.sequences + request.sequences, context_tokens)
+        joining = sum(lease.request.sizes.prompt_tokens for lease in self.prefilling)
+        context_tokens = self._context_tokens + joining + request.sizes.prompt_tokens
+        return cost.decode_step(self.sequences + request.sizes.sequences, context_tokens)
 
     def take(self, lease: Lease, lane: Lane, cost: PrefillCost) -> None:
         request = lease.request
-        chunk = self.capacity.chunk(lease.length, request.prompts)
+        chunk = self.capacity.chunk(lease.length, request.sizes.prompts)
         # The first token of a call with many prompts marks the end of only one.
-        observed = request.streamed and request.prompts == 1
+        observed = request.sizes.streamed and request.sizes.prompts == 1
         prefill = Prefill(
-            lane, request.prompt_tokens, request.prompts, chunk, lease.length, observed
+            lane, request.sizes.prompt_tokens, request.sizes.prompts, chunk, lease.length, observed
         )
         self.prefills.add(
             prefill, lease.admitted_at, cost, self.decode_s(cost), alone=not self.leases
@@ -115,25 +117,25 @@ class EngineLoad:
         self.leases.add(lease)
         self.prefilling[lease] = prefill
         self.prefill_tokens += lease.length
-        if self.caches and request.blocks:
+        if self.caches and request.sizes.blocks:
             self.cache.hold(request)
         self._count_memory(lease, 1)
 
     def first_token(self, lease: Lease, now: float) -> None:
         lease.answered = True
-        if lease.request.prompts == 1:
+        if lease.request.sizes.prompts == 1:
             self._end_prefill(lease, now)
 
     def give_back(self, lease: Lease, now: float) -> list[int]:
         """Returns the blocks that fall idle."""
         request = lease.request
         self._end_prefill(lease, now, computed=lease.answered)
-        self._context_tokens -= request.prompt_tokens
+        self._context_tokens -= request.sizes.prompt_tokens
         self.leases.remove(lease)
         idle = []
-        if self.caches and request.blocks:
-            known = request.prompt_tokens - (0 if lease.answered else lease.length - 1)
-            idle = self.cache.release(request, now, trusted=known // request.block_tokens)
+        if self.caches and request.sizes.blocks:
+            known = request.sizes.prompt_tokens - (0 if lease.answered else lease.length - 1)
+            idle = self.cache.release(request, now, trusted=known // request.sizes.block_tokens)
         self._count_memory(lease, -1)
         if not self.leases:
             self.backed_up_until = -inf
@@ -143,8 +145,8 @@ class EngineLoad:
         """For a replay that starts on a warm engine."""
         if self.caches:
             self.cache.hold(request)
-            self.cache.mark_computed(request.blocks)
-            self.cache.release(request, now, trusted=len(request.blocks))
+            self.cache.mark_computed(request.sizes.blocks)
+            self.cache.release(request, now, trusted=len(request.sizes.blocks))
 
     def advance(self, now: float) -> None:
         """Ends the prefills that no token will mark, once they should be over."""
@@ -160,7 +162,7 @@ class EngineLoad:
         self._reading_expires_at = now + READING_LIFETIME_S
         self._learn_capacity(kv_usage, waiting)
         measured = round(kv_usage * self.kv_capacity)
-        unseen = max(waiting - sum(lease.request.sequences for lease in self.prefilling), 0)
+        unseen = max(waiting - sum(lease.request.sizes.sequences for lease in self.prefilling), 0)
         mean_length = self._certain_kv_tokens / max(self.sequences, 1)
         estimated = any(
             not lease.answered and lease not in self.prefilling for lease in self.leases
@@ -193,19 +195,19 @@ class EngineLoad:
         request = lease.request
         self.prefills.remove(prefill, now)
         self.prefill_tokens -= lease.length
-        self._context_tokens += request.prompt_tokens
+        self._context_tokens += request.sizes.prompt_tokens
         if computed and self.caches:
-            self.cache.mark_computed(request.blocks)
-            cached = request.prompt_tokens - lease.length
-            unseen = request.block_tokens + lease.output_tokens
-            self.hits.expect(request.prompt_tokens, cached, unseen)
+            self.cache.mark_computed(request.sizes.blocks)
+            cached = request.sizes.prompt_tokens - lease.length
+            unseen = request.sizes.block_tokens + lease.output_tokens
+            self.hits.expect(request.sizes.prompt_tokens, cached, unseen)
 
     def _count_memory(self, lease: Lease, sign: int) -> None:
         if adapter := lease.request.adapter:
             self.active_adapters[adapter] += sign
             if not self.active_adapters[adapter]:
                 del self.active_adapters[adapter]
-        self.sequences += sign * lease.request.sequences
+        self.sequences += sign * lease.request.sizes.sequences
         self._private_tokens += sign * lease.private_tokens
         self._certain_kv_tokens += sign * lease.length
         self.kv_tokens = self._private_tokens + self.cache.held_tokens

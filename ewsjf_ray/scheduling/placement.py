@@ -63,10 +63,10 @@ class Placer:
             return Refusal(Wait.ADAPTER)
         found = look_up_all(request, [engine.cache for engine in engines])
         matches, most = dict(zip(engines, found, strict=True)), max(found)
-        if self.queues.has_moved(request, length := request.prompt_tokens - most.cached):
+        if self.queues.has_moved(request, length := request.sizes.prompt_tokens - most.cached):
             request.length = length
             return Refusal(Wait.REQUEUE)
-        if request.blocks and self._waits_for_prefill(request, most.cached, matches):
+        if request.sizes.blocks and self._waits_for_prefill(request, most.cached, matches):
             return Refusal(Wait.PREFIX)
 
         if is_cold := self.warm.is_cold(request, length):
@@ -109,14 +109,14 @@ class Placer:
     ) -> tuple[Assignment | Wait, list[EngineLoad]]:
         """The engine where it costs the fewest seconds, and those that have no room."""
         gate, now = self.gate, self.gate.now
-        kv_tokens = request.prompt_tokens + gate.traffic.output_tokens_held(request)
+        kv_tokens = request.sizes.prompt_tokens + gate.traffic.output_tokens_held(request)
         keeps_warm = self.warm.horizon > 0
         scarcity = self.slots.scarcity(gate.engines) if request.adapter else 0.0
         best, best_seconds, best_opens_at, full = None, inf, inf, []
         for position, engine in enumerate(gate.engines):
             if (match := matches.get(engine)) is None:
                 continue
-            length, fill = request.prompt_tokens - match.cached, 0.0
+            length, fill = request.sizes.prompt_tokens - match.cached, 0.0
             if keeps_warm and self.warm.is_cold(request, length):
                 fill = self.warm.fill(engine, request, length, now)
                 if fill > 1 and not may_evict:
@@ -147,7 +147,7 @@ class Placer:
     def _ttft(self, engine: EngineLoad, request: Request, length: int) -> float:
         """Its own prefill, and all else in the steps that it waits for and takes."""
         cost = self.gate.cost
-        steps = ceil(length / engine.capacity.chunk(length, request.prompts))
+        steps = ceil(length / engine.capacity.chunk(length, request.sizes.prompts))
         others_s = engine.prefills.time_to_serve(steps, engine.decode_s(cost), self.gate.now)
         return others_s + cost.price(request, length) - cost.c0
 
@@ -178,7 +178,10 @@ class Placer:
         """If another request is computing most of what it lacks."""
         placement, cost = self.gate.policy.placement, self.gate.cost
         held = max(match.held for match in set(matches.values()))
-        if not placement.prefix_affinity or 2 * (held - cached) <= request.prompt_tokens - cached:
+        if (
+            not placement.prefix_affinity
+            or 2 * (held - cached) <= request.sizes.prompt_tokens - cached
+        ):
             return False
         return self._defers(request, placement.affinity_weight * (cost(held) - cost(cached)))
 

@@ -2,16 +2,12 @@
 
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
+
+from ewsjf_ray.scheduling.validation import Strict
 
 MIN_WEIGHT = 1e-6
 PUBLISHED_BUBBLE_WIDTH = 256
-
-
-class Strict(BaseModel):
-    """Immutable, and refuses unknown keys, NaN and infinity by name."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 class Weight(Strict):

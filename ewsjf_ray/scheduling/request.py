@@ -1,12 +1,15 @@
 """What the scheduler knows of a request: sizes and times, never text."""
 
 from dataclasses import dataclass, field
-from enum import IntEnum
+from enum import IntEnum, StrEnum
 from math import inf
+from typing import Literal
 
 from ewsjf_ray.scheduling.backlog.lanes import ONLY_LANE, Lane
+from ewsjf_ray.scheduling.sizes import Sizes
 
 DEFAULT_TENANT = "default"
+PriorityName = Literal["interactive", "normal", "batch"]
 
 
 class Priority(IntEnum):
@@ -17,20 +20,29 @@ class Priority(IntEnum):
     BATCH = 2
 
 
+class Wait(StrEnum):
+    """Why a request waits. The values are public: they name the causes in its record."""
+
+    TURN = "turn"
+    """Other requests go first."""
+    ROOM = "room"
+    """No engine has the memory, or a place in its steps."""
+    HARM = "harm"
+    """It would make other requests miss their objectives."""
+    PREFIX = "prefix"
+    """Another request is computing its prefix."""
+    COLD = "cold"
+    """It would evict warm contexts."""
+    ADAPTER = "adapter"
+    """No LoRA slot is free for it."""
+    ENGINE = "engine"
+    """No engine that could run it takes requests."""
+
+
 @dataclass(eq=False, slots=True)
 class Request:
     arrived_at: float
-    prompt_tokens: int
-    """Summed over the prompts of a batched call."""
-    max_output_tokens: int | None = None
-    """For each sequence, where the caller set a limit."""
-    sequences: int = 1
-    """Its prompts times `n`."""
-    prompts: int = 1
-    streamed: bool = True
-    blocks: tuple[int, ...] = ()
-    """One id for each `block_tokens` of the prompt. Equal ids mean equal prefixes."""
-    block_tokens: int = 128
+    sizes: Sizes
     tenant: str = DEFAULT_TENANT
     priority: Priority = Priority.NORMAL
     avoid: frozenset[str] = frozenset()
@@ -38,6 +50,9 @@ class Request:
     only: str | None = None
     """The engine that holds its state. No other gets it while that one takes requests."""
     adapter: str | None = None
+    ttft_s: float | None = None
+    tpot_s: float | None = None
+    """Both from the caller's gateway. Each replaces that limit of the SLO."""
 
     length: int = field(init=False, default=0)
     """The paper's `b`, set on submission: the prompt tokens that no engine has cached."""
@@ -55,8 +70,5 @@ class Request:
     queue_index: int = field(init=False, default=0)
     """The queue that it joined, from 1 for the shortest. 0 under a baseline."""
 
-    def __post_init__(self) -> None:
-        # An empty prompt still takes a step.
-        self.prompt_tokens = max(self.prompt_tokens, 1)
-        self.prompts = max(self.prompts, 1)
-        self.blocks = self.blocks[: self.prompt_tokens // self.block_tokens]
+    waits: dict[Wait, float] = field(init=False, default_factory=dict)
+    """Seconds in the backlog, by cause. Complete once it has left."""

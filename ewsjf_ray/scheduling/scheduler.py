@@ -58,8 +58,12 @@ class Scheduler:
     def submit(self, request: Request, now: float) -> None:
         """To retry a request, release its lease and submit it again: it keeps its age."""
         caches = [engine.cache for engine in self.engines.values() if not engine.draining]
-        most = max(look_up_all(request, caches), default=NO_MATCH) if request.blocks else NO_MATCH
-        request.length = request.prompt_tokens - most.cached
+        most = (
+            max(look_up_all(request, caches), default=NO_MATCH)
+            if request.sizes.blocks
+            else NO_MATCH
+        )
+        request.length = request.sizes.prompt_tokens - most.cached
         request.price = self.cost.price(request, request.length)
         request.serial = self._serial = self._serial + 1
         self._traffic.work.add(self.cost.work(request, self._traffic.expected_output(request)))
@@ -72,7 +76,7 @@ class Scheduler:
 
     def adopt(self, request: Request, engine_id: str, length: int, now: float) -> Lease:
         """Takes over a lease that another scheduler gave, whether or not there is room."""
-        request.length = length = min(max(length, 1), request.prompt_tokens)
+        request.length = length = min(max(length, 1), request.sizes.prompt_tokens)
         request.price = self.cost.price(request, length)
         engine, held = self.engines[engine_id], self._traffic.output_tokens_held(request)
         lease = Lease(request, engine, now, length, held, now + request.price)
@@ -98,7 +102,7 @@ class Scheduler:
         lease.answered |= output_tokens is not None
         idle = engine.give_back(lease, now)
         if output_tokens is not None:
-            self._traffic.finished(output_tokens / request.sequences)
+            self._traffic.finished(output_tokens / request.sizes.sequences)
             self._flows.charge(request, 0, output_tokens - lease.output_tokens)
             caches = (engine.cache_tokens, max(len(self.engines), 1))
             self._warm.reuse.ended(request, idle, output_tokens, *caches, self.cost, now)

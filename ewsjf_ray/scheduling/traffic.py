@@ -39,13 +39,13 @@ class Traffic:
         return self._output.value
 
     def expected_output(self, request: Request) -> float:
-        limit = request.max_output_tokens
-        return min(self.output_tokens, inf if limit is None else limit) * request.sequences
+        limit = request.sizes.max_output_tokens
+        return min(self.output_tokens, inf if limit is None else limit) * request.sizes.sequences
 
     def output_tokens_held(self, request: Request) -> int:
         """KV to lease for output. Running sequences are on average E[X²] / 2E[X] tokens into
         their output; leasing `max_tokens` would leave most of the cache idle."""
         tokens = round(self._output_squared.value / max(2 * self._output.value, 1))
-        if request.max_output_tokens is not None:
-            tokens = min(tokens, request.max_output_tokens)
-        return tokens * request.sequences
+        if request.sizes.max_output_tokens is not None:
+            tokens = min(tokens, request.sizes.max_output_tokens)
+        return tokens * request.sizes.sequences

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 from ewsjf_ray.scheduling.cost import PrefillCost
-from ewsjf_ray.scheduling.policy import Strict
+from ewsjf_ray.scheduling.validation import Strict
 
 GPU_BYTES_PER_S, HOST_BYTES_PER_S = 1.5e12, 25e9
 """An A100 reads its own memory, and the host's over PCIe 4."""

@@ -8,6 +8,7 @@ from ewsjf_ray.scheduling.backlog.baselines import BASELINES
 from ewsjf_ray.scheduling.leases import Lease
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.scheduling.sizes import Sizes
 from ewsjf_ray.simulation.balancers import LeastLoaded, LMetric, Sticky
 from ewsjf_ray.simulation.cluster import Cluster
 from ewsjf_ray.simulation.engine import EngineModel
@@ -51,12 +52,14 @@ class _Routed(Cluster):
         row = self.trace.requests[index]
         request = Request(
             self.now,
-            row.prompt_tokens,
-            sequences=row.sequences,
-            prompts=row.prompts,
-            streamed=self.setup.streamed,
-            blocks=row.blocks,
-            block_tokens=self.trace.block_tokens,
+            Sizes(
+                row.prompt_tokens,
+                sequences=row.sequences,
+                prompts=row.prompts,
+                streamed=self.setup.streamed,
+                blocks=row.blocks,
+                block_tokens=self.trace.block_tokens,
+            ),
             adapter=row.adapter,
         )
         self._index_of[request] = index
@@ -69,7 +72,7 @@ class _Routed(Cluster):
     def preload(self, engine: EngineModel, blocks: tuple[int, ...]) -> None:
         super().preload(engine, blocks)
         size, start = self.trace.block_tokens, self.trace.requests[0].arrived_at
-        context = Request(start, len(blocks) * size, blocks=blocks, block_tokens=size)
+        context = Request(start, Sizes(len(blocks) * size, blocks=blocks, block_tokens=size))
         self._scheduler.engines[str(self.engines.index(engine))].assume_cached(context, start)
 
     def hear(self, engine: EngineModel, started: list[int], finished: list[int]) -> None:

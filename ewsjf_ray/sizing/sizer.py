@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ewsjf_ray.config import Settings
 from ewsjf_ray.protocol.messages import MOST
+from ewsjf_ray.scheduling.sizes import Sizes
 from ewsjf_ray.sizing import bodies, estimate
 from ewsjf_ray.sizing.blocks import BLOCK_TOKENS, Chain, SliceCache
 from ewsjf_ray.sizing.bodies import Json, as_list, flag, positive_integer
@@ -56,6 +57,18 @@ class Size:
     background: bool = False
     names_itself: bool = False
     """The body has a `request_id`."""
+
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(
+            prompt_tokens=self.prompt_tokens,
+            max_output_tokens=self.max_output_tokens,
+            sequences=self.sequences,
+            prompts=self.prompts,
+            streamed=self.streamed and not self.background,
+            blocks=self.blocks,
+            block_tokens=self.block_tokens,
+        )
 
 
 class _Count(NamedTuple):

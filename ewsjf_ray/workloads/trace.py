@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
+from ewsjf_ray.scheduling.request import DEFAULT_TENANT, Priority
+
 
 class TraceRequest(NamedTuple):
     arrived_at: float
@@ -26,6 +28,8 @@ class TraceRequest(NamedTuple):
     cached_tokens: int = 0
     """When it was recorded. What no earlier request explains is in the caches from the start."""
     adapter: str | None = None
+    tenant: str = DEFAULT_TENANT
+    priority: Priority = Priority.NORMAL
 
 
 @dataclass(frozen=True, slots=True)

@@ -17,6 +17,7 @@ from ewsjf_ray.queue_manager.pool.rotation import Rotation
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.scheduling.sizes import Sizes
 from ewsjf_ray.vllm_api import probe
 from tests.harness import free_port, simulated_engine
 
@@ -84,7 +85,9 @@ class Router(Rotation):
         self.events.append("down")
 
     def admit(self, *, streamed):
-        self.scheduler.submit(Request(time.monotonic(), 10, streamed=streamed), time.monotonic())
+        self.scheduler.submit(
+            Request(time.monotonic(), Sizes(10, streamed=streamed)), time.monotonic()
+        )
         (lease,) = self.scheduler.dispatch(time.monotonic())
         return lease
 

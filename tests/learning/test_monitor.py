@@ -9,6 +9,7 @@ from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.scheduling.sizes import Sizes
 from ewsjf_ray.workloads.readers import read_trace
 
 
@@ -18,7 +19,7 @@ def serve(monitor, request, output_tokens=5, first_token=True):
     scheduler.submit(request, now)
     monitor.arrived(request)
     monitor.admitted(*scheduler.dispatch(now + 0.25))
-    if first_token and request.streamed:
+    if first_token and request.sizes.streamed:
         monitor.first_token(request, now + 0.5)
     monitor.ended(request, now + 1, output_tokens)
 
@@ -28,31 +29,31 @@ def serve(monitor, request, output_tokens=5, first_token=True):
 def test_the_history_is_bounded_and_in_order(served, resized):
     monitor = Monitor(8)
     for number in range(served):
-        serve(monitor, Request(number, number + 1))
+        serve(monitor, Request(number, Sizes(number + 1)))
     monitor.resize(resized)
-    serve(monitor, Request(served, served + 1))
+    serve(monitor, Request(served, Sizes(served + 1)))
     kept = min(min(served, 8) + 1, resized)
     assert monitor.latest(100)["prompt_tokens"].tolist() == list(range(1, served + 2))[-kept:]
 
 
 def test_a_request_that_outlives_its_row_does_not_write_over_another():
-    monitor, slow = Monitor(2), Request(0, 999)
+    monitor, slow = Monitor(2), Request(0, Sizes(999))
     monitor.arrived(slow)
     monitor.arrived(slow)
     assert monitor.arrivals == 1
-    serve(monitor, Request(1, 10))
-    serve(monitor, Request(2, 20))
+    serve(monitor, Request(1, Sizes(10)))
+    serve(monitor, Request(2, Sizes(20)))
     monitor.ended(slow, 50, 777)
     assert monitor.latest(2)["output_tokens"].tolist() == [5, 5]
 
 
 def test_waiting_requests_count_as_demand_and_refused_ones_do_not():
     monitor = Monitor(10)
-    serve(monitor, Request(0, 100), output_tokens=40)
-    serve(monitor, Request(1, 9_999), output_tokens=None, first_token=False)
-    serve(monitor, Request(2, 9_999, streamed=False), output_tokens=None)
-    serve(monitor, Request(3, 200), output_tokens=None)
-    monitor.arrived(Request(4, 3_000))
+    serve(monitor, Request(0, Sizes(100)), output_tokens=40)
+    serve(monitor, Request(1, Sizes(9_999)), output_tokens=None, first_token=False)
+    serve(monitor, Request(2, Sizes(9_999, streamed=False)), output_tokens=None)
+    serve(monitor, Request(3, Sizes(200)), output_tokens=None)
+    monitor.arrived(Request(4, Sizes(3_000)))
     sample = monitor.sample(10, now=64)
     assert [r[:3] for r in sample.offered_trace().requests] == [
         (0, 100, 40),
@@ -64,9 +65,9 @@ def test_waiting_requests_count_as_demand_and_refused_ones_do_not():
 
 def test_the_export_keeps_shared_prefixes_but_no_hash(tmp_path):
     monitor = Monitor(10)
-    serve(monitor, Request(100, 300, blocks=(2**64 - 1, -5), block_tokens=64))
-    serve(monitor, Request(102, 400, streamed=False, blocks=(2**64 - 1, 9), block_tokens=64))
-    serve(monitor, Request(103, 500), output_tokens=None)
+    serve(monitor, Request(100, Sizes(300, blocks=(2**64 - 1, -5), block_tokens=64)))
+    serve(monitor, Request(102, Sizes(400, streamed=False, blocks=(2**64 - 1, 9), block_tokens=64)))
+    serve(monitor, Request(103, Sizes(500)), output_tokens=None)
     exported = monitor.sample(10, now=200).export()
     (tmp_path / "trace.jsonl").write_bytes(exported)
     trace = read_trace(tmp_path / "trace.jsonl").trace
@@ -81,9 +82,11 @@ def test_prefix_ids_are_bounded_in_bytes_and_a_repeated_run_is_stored_once(monke
         monitor = Monitor(100)
         for number in range(20):
             blocks = tuple(range(step * number, step * number + 781))
-            serve(monitor, Request(number, 100_000, blocks=blocks))
+            serve(monitor, Request(number, Sizes(100_000, blocks=blocks)))
         requests = monitor.sample(100, now=99).offered_trace().requests
-        assert [len(request.blocks) for request in requests] == [0] * (20 - kept) + [781] * kept
+        assert [len(request.blocks) for request in requests] == [0] * (20 - kept) + [
+            781
+        ] * kept
 
 
 def test_the_export_has_sessions_and_calls_as_they_were(tmp_path):
@@ -95,8 +98,8 @@ def test_the_export_has_sessions_and_calls_as_they_were(tmp_path):
         (5.5, (4, 5, 9)),
         (9, (6, 7, 10)),
     ]:
-        serve(monitor, Request(at, 900, blocks=opening + blocks))
-    serve(monitor, Request(10, 900, sequences=6, prompts=2), output_tokens=60)
+        serve(monitor, Request(at, Sizes(900, blocks=opening + blocks)))
+    serve(monitor, Request(10, Sizes(900, sequences=6, prompts=2)), output_tokens=60)
     sample = monitor.sample(10, now=20)
     (tmp_path / "trace.jsonl").write_bytes(sample.export())
     requests = read_trace(tmp_path / "trace.jsonl").trace.requests

@@ -15,6 +15,7 @@ from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.scheduling.sizes import Sizes
 from ewsjf_ray.simulation.capacity import saturation_rate
 from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.simulation.setup import Setup
@@ -40,7 +41,7 @@ class Bench:
             changes = 0
             for number, length in enumerate(self.rng.integers(low, high, count).tolist(), 1):
                 self.now += 0.05
-                request = Request(self.now, length)
+                request = Request(self.now, Sizes(length))
                 self.scheduler.submit(request, self.now)
                 self.monitor.arrived(request)
                 if not keep:

@@ -6,6 +6,7 @@ from ewsjf_ray.config import LimitSettings
 from ewsjf_ray.protocol.messages import Acquire
 from ewsjf_ray.protocol.outcomes import RequestError
 from ewsjf_ray.queue_manager.limits import QueueLimits
+from ewsjf_ray.scheduling.sizes import Sizes
 
 
 def flood(limits, models, tenants):
@@ -13,7 +14,7 @@ def flood(limits, models, tenants):
     kinds, taken = cycle(product(models, tenants, (1, 2), (10, 10_000))), 0
     for _, (model, tenant, priority, tokens) in zip(range(20_000), kinds, strict=False):
         try:
-            limits.take(object(), Acquire(0, 0.0, model, tenant, priority, 1, tokens))
+            limits.take(object(), Acquire(0, 0.0, model, tenant, priority, 1, Sizes(tokens)))
             taken += 1
         except RequestError:
             pass

@@ -19,6 +19,7 @@ from ewsjf_ray.router.link.tickets import Tickets
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.request import Priority
+from ewsjf_ray.scheduling.sizes import Sizes
 
 SLOTS = 3
 SETTINGS = Settings(state_dir="memory://protocol", limits={"max_waiting": 40})
@@ -131,7 +132,7 @@ class World:
 
     def ask(self, router, ticket, tokens=100, *, upload=False):
         who = ("default", Priority.NORMAL, 1000)
-        asked = Acquire(ticket.id, self.now - ticket.arrived_at, "", *who, tokens)
+        asked = Acquire(ticket.id, self.now - ticket.arrived_at, "", *who, Sizes(tokens))
         self.attempts[ticket] += not upload
         try:
             router.ask(ticket, Hold(ticket.id, *who) if upload else asked)

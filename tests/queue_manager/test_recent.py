@@ -1,10 +1,11 @@
 from ewsjf_ray.queue_manager.stats.recent import KEPT_REQUESTS, KEPT_SAMPLES, Recent
 from ewsjf_ray.queue_manager.stats.record import Record
 from ewsjf_ray.scheduling.request import Request
+from ewsjf_ray.scheduling.sizes import Sizes
 
 
 def ended(prompt_tokens, ttft=None, *, cached=0, at=0.0):
-    request = Request(at, prompt_tokens)
+    request = Request(at, Sizes(prompt_tokens))
     request.length = prompt_tokens - cached
     first_token_at = None if ttft is None else at + ttft
     return Record(at, request=request, first_token_at=first_token_at, ended_at=at)

@@ -7,6 +7,7 @@ from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.scheduling.sizes import Sizes
 
 ORDERINGS = get_args(OrderingName)
 ROOMY = Capacity(kv_tokens=100_000, long_prefill_token_threshold=512)
@@ -22,9 +23,14 @@ def scheduler_with(*capacities, ordering="ewsjf", spans=(), **policy):
     return scheduler
 
 
+def request_of(at, prompt_tokens, **fields):
+    sizes = {name: fields.pop(name) for name in Sizes.__struct_fields__ if name in fields}
+    return Request(at, Sizes(prompt_tokens, **sizes), **fields)
+
+
 def submit(scheduler, *lengths, at=0.0, **fields):
     """Without a word on output, a request leases KV for its prompt alone."""
-    requests = [Request(at, length, **{"max_output_tokens": 0, **fields}) for length in lengths]
+    requests = [request_of(at, length, **{"max_output_tokens": 0, **fields}) for length in lengths]
     for request in requests:
         scheduler.submit(request, at)
     return requests
@@ -42,7 +48,7 @@ def blocks(tokens, first=0):
 
 
 def admitted(scheduler, now=0.0):
-    return [lease.request.prompt_tokens for lease in scheduler.dispatch(now)]
+    return [lease.request.sizes.prompt_tokens for lease in scheduler.dispatch(now)]
 
 
 def serve(scheduler, now=0.0, count=None):

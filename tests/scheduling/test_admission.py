@@ -163,7 +163,7 @@ def test_a_cached_turn_without_room_blocks_no_short_request():
     (cached,) = submit(scheduler, 100_068, blocks=blocks(100_000))
     submit(scheduler, *[100] * 50, at=1.0)
     assert cached.length == 100
-    assert [lease.request.prompt_tokens for lease in serve(scheduler, 2.0)] == [100] * 50
+    assert [lease.request.sizes.prompt_tokens for lease in serve(scheduler, 2.0)] == [100] * 50
 
 
 def test_a_draining_engines_cache_does_not_count():

@@ -108,4 +108,4 @@ def test_each_baseline_has_its_own_order(ordering, expected):
     submit(scheduler, 1034, at=0.01, blocks=tuple(range(8)))
     submit(scheduler, 300, at=0.1)
     submit(scheduler, 100, at=1.0)
-    assert [request.prompt_tokens for request in order(scheduler, 1.0)] == expected
+    assert [request.sizes.prompt_tokens for request in order(scheduler, 1.0)] == expected

@@ -9,9 +9,9 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from ewsjf_ray.scheduling.backlog.queues import MAX_BUBBLES, Span
 from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.policy import Admission, Partitioning, Placement, Policy
-from ewsjf_ray.scheduling.request import Priority, Request
+from ewsjf_ray.scheduling.request import Priority
 from ewsjf_ray.scheduling.scheduler import Scheduler
-from tests.scheduling.driving import ORDERINGS
+from tests.scheduling.driving import ORDERINGS, request_of
 
 MAX_QUEUES = 8
 capacities = st.builds(
@@ -58,7 +58,7 @@ class Events(RuleBasedStateMachine):
     @rule(batch=st.lists(requests, min_size=1, max_size=8))
     def arrive(self, batch):
         for fields in batch:
-            self.waiting.append(Request(self.now, **fields))
+            self.waiting.append(request_of(self.now, **fields))
             self.scheduler.submit(self.waiting[-1], self.now)
 
     @precondition(lambda self: self.waiting)
@@ -123,7 +123,7 @@ class Events(RuleBasedStateMachine):
             self.leases.append(lease)
         for engine in {lease.engine for lease in leases}:
             assert not engine.draining and self.scheduler.engines[engine.id] is engine
-            if len(engine.leases) > 1 and all(each.request.sequences == 1 for each in leases):
+            if len(engine.leases) > 1 and all(each.request.sizes.sequences == 1 for each in leases):
                 assert engine.sequences <= engine.capacity.max_num_seqs
                 # Ids that break the rule of prefixes can make a request seem to share more.
                 assert engine.kv_used(self.now) <= engine.capacity.kv_tokens + 3 * 128
@@ -139,7 +139,7 @@ class Events(RuleBasedStateMachine):
         for engine in self.scheduler.engines.values():
             held = [lease for lease in self.leases if lease.engine is engine]
             assert engine.leases == set(held)
-            shared = {block for lease in held for block in lease.request.blocks}
+            shared = {block for lease in held for block in lease.request.sizes.blocks}
             private = sum(lease.private_tokens for lease in held)
             assert engine.kv_tokens == private + 128 * len(shared)
             assert engine.cache.idle_tokens <= max(engine.cache_tokens - engine.kv_tokens, 0)

@@ -123,7 +123,7 @@ def test_waiting_lifts_a_long_request_over_a_fresh_short_one():
         scheduler = scheduler_with(ONE_AT_A_TIME, spans=TWO_QUEUES, ordering="paper")
         submit(scheduler, 1000)
         submit(scheduler, 100, at=now)
-        return serve(scheduler, now)[0].request.prompt_tokens
+        return serve(scheduler, now)[0].request.sizes.prompt_tokens
 
     # (1 + ln 101) / 101 = 2/1001 * (1 + W/0.147 + ln 1001) at W = 2.927
     assert (first_served(2.9), first_served(2.95)) == (100, 1000)

@@ -14,6 +14,7 @@ from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.scheduling.sizes import Sizes
 from tests.learning.monitored import POOR
 
 
@@ -37,7 +38,7 @@ class Router(TunerCalls):
         monitor = self.controller.monitor
         for _ in range(count):
             self.clock.now += 0.25
-            request, now = Request(self.clock.now - wait_s - 0.1, 100), self.clock.now - 0.1
+            request, now = Request(self.clock.now - wait_s - 0.1, Sizes(100)), self.clock.now - 0.1
             self.scheduler.submit(request, now)
             monitor.arrived(request)
             (lease,) = self.scheduler.dispatch(now)

@@ -14,7 +14,7 @@ from ewsjf_ray.policies.state_dir import Folder
 from ewsjf_ray.protocol.engine import EngineInfo
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.queue_manager.pool.health import HealthChecker
-from ewsjf_ray.scheduling.policy import Strict
+from ewsjf_ray.scheduling.validation import Strict
 from ewsjf_ray.vllm_api.probe import NO_ANSWER, Probe
 
 LOAD, UNLOAD = "/v1/load_lora_adapter", "/v1/unload_lora_adapter"

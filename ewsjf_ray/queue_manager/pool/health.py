@@ -140,7 +140,7 @@ class HealthChecker:
 
     def _silence_is_proof(self) -> bool:
         """Without live counters, a long call that is not streamed looks just like a hang."""
-        streams = [lease for lease in self._leases() if lease.request.streamed]
+        streams = [lease for lease in self._leases() if lease.request.sizes.streamed]
         stalled = any(lease not in lease.engine.prefilling for lease in streams)
         only_streams = len(streams) == len(self._leases())
         return self._has_counters or not self._answers or stalled or only_streams

@@ -136,7 +136,10 @@ class Metrics:
         lease = record.lease
         if lease is None:
             return
-        prompt_tokens, by_model = lease.request.prompt_tokens, dict.fromkeys(self._labels, model)
+        prompt_tokens, by_model = (
+            lease.request.sizes.prompt_tokens,
+            dict.fromkeys(self._labels, model),
+        )
         tags = {**by_model, "length_class": length_class(prompt_tokens)}
         self._wait.observe(lease.admitted_at - record.arrived_at, tags)
         if record.first_token_at is not None:

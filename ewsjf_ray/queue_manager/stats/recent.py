@@ -44,7 +44,7 @@ class Recent:
             return
         self._bins.append(int(log2(max(request.length, 1)) * BINS_PER_DOUBLING))
         if record.first_token_at is not None:
-            name = length_class(request.prompt_tokens)
+            name = length_class(request.sizes.prompt_tokens)
             ttft = record.first_token_at - record.arrived_at
             self._ttfts[name].append((record.ended_at, ttft))
             self._unsampled[name].append(ttft)

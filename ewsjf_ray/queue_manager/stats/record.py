@@ -29,7 +29,7 @@ class Record:
     """Seen on streams only."""
     ended_at: float = 0.0
     prompt_tokens: int | None = None
-    """The engine's count. Ours is `request.prompt_tokens`."""
+    """The engine's count. Ours is `request.sizes.prompt_tokens`."""
     output_tokens: int | None = None
     """The engine's count. Set only if the call completed."""
 
@@ -41,14 +41,14 @@ class Record:
 
     @property
     def time_per_token(self) -> float | None:
-        tokens = (self.output_tokens or 0) / self.request.sequences if self.request else 0
+        tokens = (self.output_tokens or 0) / self.request.sizes.sequences if self.request else 0
         return (self.ended_at - self.started_at) / (tokens - 1) if tokens > 1 else None
 
     def meets(self, slo: Slo) -> bool | None:
         """None where it says nothing of the service: a stranger, or a client that left in time."""
         if not slo.is_set or self.outcome is Outcome.UNAUTHORIZED:
             return None
-        ours = self.request.prompt_tokens if self.request else 0
+        ours = self.request.sizes.prompt_tokens if self.request else 0
         in_time = self.started_at - self.arrived_at <= slo.ttft_limit(self.prompt_tokens or ours)
         if self.outcome is Outcome.CLIENT_LEFT:
             return None if in_time else False

@@ -35,8 +35,8 @@ class Totals:
         if lease := record.lease:
             sums["guard_promotions"] += lease.promoted
             if record.outcome is Outcome.COMPLETED:
-                sums["prompt_tokens"] += record.prompt_tokens or lease.request.prompt_tokens
-                sums["cached_prompt_tokens"] += lease.request.prompt_tokens - lease.length
+                sums["prompt_tokens"] += record.prompt_tokens or lease.request.sizes.prompt_tokens
+                sums["cached_prompt_tokens"] += lease.request.sizes.prompt_tokens - lease.length
                 sums["output_tokens"] += record.output_tokens or 0
         self.recent.observe(record)
         if (met := record.meets(self._attainment.slo)) is not None:

@@ -61,7 +61,7 @@ class Hrrn:
 
 BASELINES: dict[str, Callable[[], Ordering]] = {
     "fcfs": lambda: ByKey(by_arrival),
-    "sjf": lambda: ByKey(attrgetter("prompt_tokens")),
+    "sjf": lambda: ByKey(attrgetter("sizes.prompt_tokens")),
     # With equal weights, weighted shortest processing time is SJF on the uncached tokens.
     "wspt": lambda: ByKey(attrgetter("length")),
     "hrrn": Hrrn,

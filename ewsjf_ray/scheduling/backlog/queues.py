@@ -73,7 +73,7 @@ class QueueSet:
         queue = self.assign(request.length, now)
         queue.depth += 1
         request.queue_index, request.lane = queue.index, queue.lane
-        bulky = request.sequences > 1 or request.prompt_tokens > 2 * request.length
+        bulky = request.sizes.sequences > 1 or request.sizes.prompt_tokens > 2 * request.length
         request.bulky = bulky and self._policy.admission.lane
         return queue
 

@@ -40,8 +40,8 @@ class Horizon:
         return self._tokens_squared.value / max(self._tokens.value, 1)
 
     def asked_for(self, request: Request, now: float) -> None:
-        if self._open and request.blocks:
-            for block in self._open.keys() & request.blocks:
+        if self._open and request.sizes.blocks:
+            for block in self._open.keys() & request.sizes.blocks:
                 probe = self._open.pop(block)
                 probe.reused_after = now - probe.idle_since
 
@@ -56,17 +56,17 @@ class Horizon:
         now: float,
     ) -> None:
         """`idle` are the blocks that it leaves, and `cache_tokens` the size of one engine's."""
-        prompt, tokens = request.prompt_tokens, len(idle) * request.block_tokens
+        prompt, tokens = request.sizes.prompt_tokens, len(idle) * request.sizes.block_tokens
         decode_s = output_tokens * (cost.decode_step(1, prompt) - cost.c0)
         self._tokens.add(tokens)
         self._tokens_squared.add(tokens**2)
         self._rebuild_s.add(cost(prompt) - cost(max(prompt - tokens, 0)))
-        self._other_s.add(decode_s + (0 if request.blocks else cost(prompt)))
-        self._token_steps.add(tokens * output_tokens / request.sequences)
+        self._other_s.add(decode_s + (0 if request.sizes.blocks else cost(prompt)))
+        self._token_steps.add(tokens * output_tokens / request.sizes.sequences)
 
-        stride = max(engines * cache_tokens / PROBES_PER_CACHE, request.block_tokens)
+        stride = max(engines * cache_tokens / PROBES_PER_CACHE, request.sizes.block_tokens)
         while self._until_probe < tokens:
-            self._follow(idle[int(self._until_probe // request.block_tokens)], now)
+            self._follow(idle[int(self._until_probe // request.sizes.block_tokens)], now)
             self._until_probe += stride
         self._until_probe -= tokens
         if self._until_refit <= 0:

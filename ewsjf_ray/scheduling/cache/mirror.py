@@ -62,7 +62,7 @@ class CacheMirror:
 
     def look_up(self, request: Request, guess: Match = NO_MATCH) -> Match:
         """Most engines hold the same shared start, so another's match is a good guess."""
-        blocks, size = request.blocks, request.block_tokens
+        blocks, size = request.sizes.blocks, request.sizes.block_tokens
         if (
             guess is NO_MATCH
             and blocks
@@ -73,7 +73,7 @@ class CacheMirror:
         held = size * _leading(blocks, self._held, guess.held // size)
         if cached == guess.cached and held == guess.held:
             return guess
-        return Match(min(cached, request.prompt_tokens - 1), held)
+        return Match(min(cached, request.sizes.prompt_tokens - 1), held)
 
     def context_of(self, block: int) -> Context | None:
         """None unless the block is idle."""
@@ -81,7 +81,7 @@ class CacheMirror:
 
     def hold(self, request: Request) -> None:
         self._count_holds(request, 1)
-        blocks, idle = request.blocks, self._idle
+        blocks, idle = request.sizes.blocks, self._idle
         self._sharers.update(self._held.intersection(blocks))
         self._held.update(blocks)
         for context in set(map(idle.pop, idle.keys() & blocks)):
@@ -93,13 +93,13 @@ class CacheMirror:
     def release(self, request: Request, now: float, trusted: int) -> list[int]:
         """Returns the blocks that fall idle. Past the first `trusted`, they are forgotten."""
         self._count_holds(request, -1)
-        shared = self._sharers.keys() & request.blocks
+        shared = self._sharers.keys() & request.sizes.blocks
         for block in shared:
             if others := self._sharers.pop(block) - 1:
                 self._sharers[block] = others
-        freed = list(dict.fromkeys(filterfalse(shared.__contains__, request.blocks)))
+        freed = list(dict.fromkeys(filterfalse(shared.__contains__, request.sizes.blocks)))
         self._held.difference_update(freed)
-        self._computed.difference_update(set(request.blocks[trusted:]) - shared)
+        self._computed.difference_update(set(request.sizes.blocks[trusted:]) - shared)
         if freed := list(filter(self._computed.__contains__, freed)):
             context = Context(freed, now, request.priority)
             self._idle.update(dict.fromkeys(freed, context))
@@ -142,8 +142,8 @@ class CacheMirror:
         return next(iter(self._warm)).idle_since if self._warm else inf
 
     def _count_holds(self, request: Request, sign: int) -> None:
-        self._holds += sign * len(request.blocks)
-        self._hold_tokens += sign * len(request.blocks) * request.block_tokens
+        self._holds += sign * len(request.sizes.blocks)
+        self._hold_tokens += sign * len(request.sizes.blocks) * request.sizes.block_tokens
         if self._holds:
             self.block_tokens = self._hold_tokens / self._holds
 
@@ -159,7 +159,10 @@ class CacheMirror:
 
 def look_up_all(request: Request, caches: Iterable[CacheMirror]) -> list[Match]:
     match = NO_MATCH
-    return [match := cache.look_up(request, match) if request.blocks else match for cache in caches]
+    return [
+        match := cache.look_up(request, match) if request.sizes.blocks else match
+        for cache in caches
+    ]
 
 
 def _leading(blocks: Sequence[int], known: set[int], guess: int) -> int:

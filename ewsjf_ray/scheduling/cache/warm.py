@@ -35,15 +35,15 @@ class WarmCache:
 
     def is_cold(self, request: Request, length: int) -> bool:
         """Under half cached, and no small one-off."""
-        return 2 * length > request.prompt_tokens and length >= self.least_context
+        return 2 * length > request.sizes.prompt_tokens and length >= self.least_context
 
     def starts_awaiting(self, request: Request, caches: Iterable[CacheMirror]) -> None:
         """Notes the idle context that it continues, if any."""
-        blocks = (request.prompt_tokens - request.length) // request.block_tokens
+        blocks = (request.sizes.prompt_tokens - request.length) // request.sizes.block_tokens
         if not (self.horizon and blocks) or self.is_cold(request, request.length):
             return
         for cache in caches:
-            context = cache.context_of(request.blocks[blocks - 1])
+            context = cache.context_of(request.sizes.blocks[blocks - 1])
             if context and len(context.blocks) * cache.block_tokens >= self.least_context:
                 cache.awaited[context] += 1
                 self._awaits[request] = (cache, context)

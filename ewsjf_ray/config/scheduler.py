@@ -1,0 +1,30 @@
+"""The settings of the scheduler, and of what it learns."""
+
+from typing import Annotated
+
+from pydantic import Field, PositiveInt
+
+from ewsjf_ray.scheduling.backlog.ordering import OrderingName
+from ewsjf_ray.scheduling.guard import Guard
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.scheduling.validation import Seconds, Strict
+
+
+class GuardSettings(Strict):
+    overdue_after: Seconds | None = Guard().overdue_after
+    share: Annotated[float, Field(gt=0, lt=1)] = Guard().share
+    rotation_share: Annotated[float, Field(gt=0, le=1)] = Guard().rotation_share
+
+
+class SchedulerSettings(Strict):
+    policy: OrderingName = "ewsjf"
+    initial: Policy = Policy()
+    """In force until one is tuned or set."""
+    guard: GuardSettings = GuardSettings()
+
+
+class LearningSettings(Strict):
+    history: PositiveInt = 100_000
+    window: PositiveInt = 2_000
+    repartition_every: Seconds = 600
+    adjust_every: Seconds = 10
