@@ -17,7 +17,7 @@ from ewsjf_ray.config import Slo
 from ewsjf_ray.workloads.hints import Hints, Users
 
 if TYPE_CHECKING:
-    from ewsjf_ray.tuning.plan import Plan
+    from ewsjf_ray.planning.plan import Plan
     from ewsjf_ray.tuning.replay import Replay
 
 FORMAT_VERSION = 1
@@ -62,9 +62,9 @@ def plan(
     replay, notes = load_replay(trace, requests, rate, seed, users, hints, profile, 1, slo)
     tell(notes)
 
+    from ewsjf_ray.planning.plan import Planner
     from ewsjf_ray.policies.state_dir import Folder
     from ewsjf_ray.simulation.rivals import OURS
-    from ewsjf_ray.tuning.plan import Planner
     from ewsjf_ray.tuning.search import spare_cpus
 
     with stderr.status("starting Ray") as status, TemporaryDirectory() as scratch:

@@ -11,7 +11,7 @@ from ewsjf_ray.simulation.profiles import DEPLOYMENTS
 from ewsjf_ray.simulation.setup import Setup
 
 if TYPE_CHECKING:
-    from ewsjf_ray.tuning.plan import Plan
+    from ewsjf_ray.planning.plan import Plan
 
 PLOT = "attainment.png"
 HEADER = """\

@@ -14,11 +14,11 @@ from ewsjf_ray.protocol.messages import Address
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.queue_manager.manager import Manager
 from ewsjf_ray.queue_manager.model import Model
-from ewsjf_ray.queue_manager.policy.tuner_calls import TunerCalls
+from ewsjf_ray.queue_manager.offload import offload
 from ewsjf_ray.queue_manager.pool.adapters import Answer
 from ewsjf_ray.queue_manager.stats.totals import SUMS
+from ewsjf_ray.queue_manager.tuning.calls import TunerCalls
 from ewsjf_ray.scheduling.policy import Policy
-from ewsjf_ray.tuning.offload import offload
 
 P = ParamSpec("P")
 T = TypeVar("T")

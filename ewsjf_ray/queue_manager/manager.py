@@ -19,9 +19,9 @@ from ewsjf_ray.protocol.wire import KEY_BYTES, Connection
 from ewsjf_ray.queue_manager.dispatcher import Dispatcher
 from ewsjf_ray.queue_manager.limits import QueueLimits, within_connections
 from ewsjf_ray.queue_manager.model import Model
-from ewsjf_ray.queue_manager.policy.tuning_jobs import Jobs
 from ewsjf_ray.queue_manager.routers import Routers
 from ewsjf_ray.queue_manager.stats.totals import Totals
+from ewsjf_ray.queue_manager.tuning.jobs import Jobs
 
 if TYPE_CHECKING:
     from ray.serve.handle import DeploymentHandle

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 from ewsjf_ray.config import Settings
 from ewsjf_ray.protocol.messages import ModelState
-from ewsjf_ray.queue_manager.policy.controller import PolicyController
-from ewsjf_ray.queue_manager.policy.tuning_jobs import Jobs
 from ewsjf_ray.queue_manager.pool.adapters import Adapters
 from ewsjf_ray.queue_manager.pool.engine_pool import EnginePool
 from ewsjf_ray.queue_manager.pool.rotation import Rotation
 from ewsjf_ray.queue_manager.stats.totals import Totals
+from ewsjf_ray.queue_manager.tuning.controller import PolicyController
+from ewsjf_ray.queue_manager.tuning.jobs import Jobs
 from ewsjf_ray.scheduling.guard import Guard
 from ewsjf_ray.scheduling.scheduler import Scheduler
 

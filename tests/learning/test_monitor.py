@@ -84,9 +84,7 @@ def test_prefix_ids_are_bounded_in_bytes_and_a_repeated_run_is_stored_once(monke
             blocks = tuple(range(step * number, step * number + 781))
             serve(monitor, Request(number, Sizes(100_000, blocks=blocks)))
         requests = monitor.sample(100, now=99).offered_trace().requests
-        assert [len(request.blocks) for request in requests] == [0] * (20 - kept) + [
-            781
-        ] * kept
+        assert [len(request.blocks) for request in requests] == [0] * (20 - kept) + [781] * kept
 
 
 def test_the_export_has_sessions_and_calls_as_they_were(tmp_path):

@@ -8,8 +8,8 @@ import pytest
 from ewsjf_ray.config import Settings
 from ewsjf_ray.policies import rollout
 from ewsjf_ray.policies.versions import StaleVersion, SwapRefused
-from ewsjf_ray.queue_manager.policy.controller import PolicyController
-from ewsjf_ray.queue_manager.policy.tuner_calls import TunerCalls
+from ewsjf_ray.queue_manager.tuning.calls import TunerCalls
+from ewsjf_ray.queue_manager.tuning.controller import PolicyController
 from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
@@ -65,7 +65,7 @@ def router(tmp_path, monkeypatch):
 
     clock = Clock()
     monkeypatch.setattr(rollout, "time", clock)
-    monkeypatch.setattr("ewsjf_ray.queue_manager.policy.controller.time", clock)
+    monkeypatch.setattr("ewsjf_ray.queue_manager.tuning.controller.time", clock)
     router = Router(tmp_path, clock)
     router.serve(60)
     router.clock.now += 5

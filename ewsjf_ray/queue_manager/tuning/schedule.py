@@ -6,7 +6,7 @@ import time
 from typing import Any
 
 from ewsjf_ray.config import Settings
-from ewsjf_ray.queue_manager.policy.tuning_jobs import Jobs
+from ewsjf_ray.queue_manager.tuning.jobs import Jobs
 
 logger = logging.getLogger("ray.serve")
 

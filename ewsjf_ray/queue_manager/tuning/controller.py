@@ -16,14 +16,14 @@ from ewsjf_ray.learning.step_times import StepTimes
 from ewsjf_ray.policies.rollout import Rollout
 from ewsjf_ray.policies.store import PolicyStore
 from ewsjf_ray.policies.versions import Policies
-from ewsjf_ray.queue_manager.policy.tuning_jobs import Jobs
-from ewsjf_ray.queue_manager.policy.tuning_schedule import Schedule
+from ewsjf_ray.queue_manager.offload import offload
+from ewsjf_ray.queue_manager.tuning.jobs import Jobs
+from ewsjf_ray.queue_manager.tuning.schedule import Schedule
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.scheduler import Scheduler
 from ewsjf_ray.simulation.profiles import load_profile
 from ewsjf_ray.tuning.observation import Observation
-from ewsjf_ray.tuning.offload import offload
 
 logger = logging.getLogger("ray.serve")
 

@@ -3,7 +3,7 @@
 import asyncio
 
 from ewsjf_ray.policies.versions import SwapRefused
-from ewsjf_ray.queue_manager.policy.controller import PolicyController
+from ewsjf_ray.queue_manager.tuning.controller import PolicyController
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.observation import Observation, TrialEnd
 

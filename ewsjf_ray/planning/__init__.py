@@ -1,0 +1,1 @@
+"""How many engines a workload needs, and of which kind."""
