@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ewsjf_ray.config import Settings
 from ewsjf_ray.protocol.messages import MOST
+from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.scheduling.sizes import Sizes
 from ewsjf_ray.sizing import bodies, estimate
 from ewsjf_ray.sizing.blocks import BLOCK_TOKENS, Chain, SliceCache
@@ -25,6 +26,7 @@ READ_CHARS = 2 * 1024 * 1024
 READ_PROMPTS = 2048
 TOKENS_PER_MESSAGE = 5
 """For a conversation that no template renders."""
+MAX_PROMPTS = 16_384
 MAX_SEQUENCES = 16_384
 MAX_BLOCKS = 65_536
 CLIP_BYTES = 2**20
@@ -107,12 +109,15 @@ class Sizer:
             else:
                 fields |= conversation(route, given)
                 size = self._size_prompts(route, body, fields, settings.router.image_tokens)
+        except RequestError:
+            raise
         except Exception as error:
             # The engine may well serve it. Only the class is logged: a message can quote text.
             logger.warning("A request is sized by its bytes, after a %s.", type(error).__name__)
             size = Size(body, len(body) // 4 + 1)
         copies = positive_integer(fields.get("n")) or 1
         size.sequences = min(size.sequences * copies, MAX_SEQUENCES)
+        size.prompt_tokens = min(size.prompt_tokens, MOST)
         size.format, size.names_itself = route, "request_id" in given
         if not route.generates:
             size.max_output_tokens = 0
@@ -130,6 +135,9 @@ class Sizer:
 
     def _size_prompts(self, route: Format, body: bytes, fields: Json, image_tokens: int) -> Size:
         prompts = find_prompts(route, fields)
+        if len(prompts) > MAX_PROMPTS:
+            message = f"The call has {len(prompts):,} prompts, and the limit is {MAX_PROMPTS:,}."
+            raise RequestError(Outcome.INVALID_REQUEST, message)
         chat = prompts[0] if isinstance(prompts[0], Chat) else None
         special = flag(fields.get("add_special_tokens"), default=not (chat and chat.templated))
         read = prompts[:READ_PROMPTS]

@@ -115,6 +115,13 @@ def test_only_a_prompt_that_is_sure_to_be_refused_skips_the_wait(exact):
     assert (guessed.overlong, guessed.prompt_tokens) == (False, 4096)
 
 
+def test_a_call_of_too_many_prompts_is_refused(exact):
+    assert size(exact, Format.COMPLETIONS, prompt=[""] * 16_384).prompts == 16_384
+    with pytest.raises(RequestError, match="16,385 prompts") as refusal:
+        size(exact, Format.COMPLETIONS, prompt=[""] * 16_385, prompt_embeds=[""] * 128)
+    assert refusal.value.outcome.status == 400
+
+
 def test_a_tokenizer_that_fails_does_not_fail_the_request(model_folder):
     sizer = sizer_for(model_folder)
     sizer.tokenizer.encode = Mock(side_effect=Exception("Missing [UNK] token"))
