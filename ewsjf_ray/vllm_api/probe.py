@@ -13,7 +13,7 @@ from ewsjf_ray.config import EngineSettings
 from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import LIMITS, LIMITS_PATH
 from ewsjf_ray.protocol.engine import EngineInfo
 from ewsjf_ray.simulation.profiles import load_profile
-from ewsjf_ray.vllm_api.flags import normalize, scheduling_flags, template_args
+from ewsjf_ray.vllm_api.flags import count, normalize, scheduling_flags, template_args
 from ewsjf_ray.vllm_api.readings import Reading, parse_reading
 
 logger = logging.getLogger("ray.serve")
@@ -23,6 +23,8 @@ NO_ANSWER = (aiohttp.ClientError, OSError)
 CONNECT_S = 2.0
 """The kernel accepts for a server, however busy that is."""
 TIMEOUT = aiohttp.ClientTimeout(total=5, sock_connect=CONNECT_S)
+FULL_STATUSES = (429, 503)
+"""How a server says that it has no room, as vLLM does past `--max-num-queued-reqs`."""
 _NO_TIMEOUT = aiohttp.ClientTimeout(sock_connect=CONNECT_S)
 _OUR_OWN_FAULTS = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
 _CANARIES: dict[str, dict[str, Any]] = {
@@ -81,7 +83,7 @@ class Probe:
         return parse_reading(await response.text(errors="replace")) if response.ok else Reading()
 
     async def canary(self, model: str) -> bool:
-        """Whether the engine still does the smallest piece of work. Waits as long as it takes."""
+        """Whether the engine does the smallest piece of work, or says that it is full."""
         failed = False
         for path, body in _CANARIES.items():
             try:
@@ -89,6 +91,8 @@ class Probe:
             except NO_ANSWER:
                 return False
             if response.ok:
+                return True
+            if response.status in FULL_STATUSES:
                 return True
             # A 4xx or a 501 says only that the model does not serve this route.
             failed |= response.status >= 500 and response.status != 501
@@ -110,6 +114,9 @@ class Probe:
                 *(name, capacity.kv_tokens),
             )
             del told["kv_tokens"]
+        # vLLM refuses a request past this count, so the rest wait with us.
+        if most_open := count(flags, "max-num-queued-reqs", least=0):
+            told["max_num_seqs"] = min(told.get("max_num_seqs", capacity.max_num_seqs), most_open)
         length = models[0].get("max_model_len")
         return EngineInfo(
             id=name,

@@ -173,6 +173,17 @@ async def test_an_engine_that_fails_fast_stays_out_until_it_works(server, router
     await router.sees("up", "down", "up")
 
 
+@pytest.mark.parametrize("status", [429, 503])
+async def test_a_full_engine_is_healthy_and_is_sent_no_more_than_it_takes(server, status):
+    server.status = status
+    async with routing(server.url, vllm_args={"max-num-queued-reqs": 2}) as router:
+        while len(server.calls) <= 4 * health.STRIKES and router.events == ["up"]:
+            router.pool.report_failure(server.url)
+            await asyncio.sleep(0.01)
+        await router.sees("up")
+        assert router.engine.capacity.max_num_seqs == 2
+
+
 async def test_requests_that_fail_by_their_own_fault_cost_no_engine(server, monkeypatch):
     monkeypatch.setenv("EWSJF_ENGINE_KEY", "secret")
     async with routing(server.url) as router:
