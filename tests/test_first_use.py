@@ -89,6 +89,21 @@ def test_init_writes_a_config_for_running_servers_and_check_calls_them(tmp_path)
     assert dead in fault and f"{engine.url} serves simulated" in result.stdout
 
 
+def test_init_for_running_servers_states_the_flags_that_it_asks_for(tmp_path):
+    result = ewsjf("init", tmp_path, "--url", f"http://127.0.0.1:{free_port()}")
+    (entry,) = yaml.safe_load((tmp_path / "serve_config.yaml").read_text())["applications"]
+    flags = entry["args"]["engine"]["vllm_args"]
+    for name in ("max-num-batched-tokens", "long-prefill-token-threshold"):
+        assert f"--{name} {flags[name]}" in result.stderr
+
+
+def test_check_warns_when_the_flags_of_a_running_server_are_unknown(check):
+    with simulated_engine() as engine:
+        result = check({"engine": {"backend": "external", "urls": [engine.url]}})
+    assert faults(result) == []
+    assert "warn   engine.vllm_args: max-num-batched-tokens and long-prefill" in result.stdout
+
+
 def test_a_models_name_stays_a_value(tmp_path):
     name = 'a: b\\1 # "c"\n  d'
     assert ewsjf("init", tmp_path, "--model", name).exit_code == 0

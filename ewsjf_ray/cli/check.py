@@ -9,6 +9,8 @@ from rich.console import Console
 from ewsjf_ray.cli.errors import BAD_INPUT, clear_errors, plain
 from ewsjf_ray.cli.init import STARTER
 
+MARKS = {True: ("ok     ", "green"), None: ("warn   ", "yellow"), False: ("FAULT  ", "bold red")}
+
 
 @clear_errors()
 def check(config: Annotated[Path, typer.Argument(help="A Serve config.")] = Path(STARTER)) -> None:
@@ -18,8 +20,8 @@ def check(config: Annotated[Path, typer.Argument(help="A Serve config.")] = Path
 
     console, faults = Console(), 0
     for is_sound, text in findings(read_mapping(config, for_serve=True)):
-        faults += not is_sound
-        mark = plain("ok     ", "green") if is_sound else plain("FAULT  ", "bold red")
+        faults += is_sound is False
+        mark = plain(*MARKS[is_sound])
         console.print(mark.append_text(plain(text, "default")), soft_wrap=True)
     if faults:
         raise typer.Exit(BAD_INPUT)

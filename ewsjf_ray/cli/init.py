@@ -10,14 +10,15 @@ import typer
 
 from ewsjf_ray.cli.errors import BAD_INPUT, clear_errors, fail, tell
 from ewsjf_ray.config import load_settings
+from ewsjf_ray.vllm_api.flags import DEFAULTS, command_line
 
 STARTER = "serve_config.yaml"
 EXTERNAL_ENGINE = """\
         backend: external # EWSJF_ENGINE_KEY, if set, is sent to them as a bearer key
         urls: {urls}
-        # No route tells these, so repeat what your servers were started with. They do best with
-        # `--max-num-batched-tokens 4096 --long-prefill-token-threshold 512`.
-        # vllm_args: {{max-num-batched-tokens: 4096, long-prefill-token-threshold: 512}}
+        # Start the servers with these flags. vLLM has no route that tells them, so if yours have
+        # other values, write those here.
+        vllm_args: {flags}
 """
 
 
@@ -44,7 +45,7 @@ def _for_engines(text: str, model: str | None, urls: list[str]) -> str:
         return text
     urls = [url if "://" in url else f"http://{url}" for url in urls]
     load_settings({"engine": {"backend": "external", "urls": urls}})
-    engine = EXTERNAL_ENGINE.format(urls=json.dumps(urls))
+    engine = EXTERNAL_ENGINE.format(urls=json.dumps(urls), flags=json.dumps(DEFAULTS))
     return re.sub(r"(?<=      engine:\n)(?:        .*\n)+", lambda _: engine, text, count=1)
 
 
@@ -71,4 +72,6 @@ def init(
     except FileExistsError:
         fail(f"{target} exists, and was left as it is. Give another path.", BAD_INPUT)
     name = shlex.quote(str(target))
+    if url:
+        tell([f"Start each server with: {shlex.join(command_line(DEFAULTS))}"])
     tell([f"Wrote {target}. Start it with: ewsjf check {name} && serve run {name}"])

@@ -18,7 +18,7 @@ from ewsjf_ray.engines.layout import least_replicas, local_gpus, settle_all
 from ewsjf_ray.models import by_model, overridden
 from ewsjf_ray.queue_manager.pool.engine_pool import external_probes
 from ewsjf_ray.router.access import Access
-from ewsjf_ray.vllm_api.flags import command_line
+from ewsjf_ray.vllm_api.flags import DEFAULTS, command_line
 from ewsjf_ray.vllm_api.http_flags import unseen_by_callers
 from ewsjf_ray.vllm_api.probe import NO_ANSWER, open_session
 from ewsjf_ray.workloads.transforms import counted
@@ -27,7 +27,8 @@ IMPORT_PATH = "ewsjf_ray.app:build"
 VLLM_VERSIONS = SpecifierSet(">=0.32,<0.36")
 HUB_TIMEOUT_S = 10
 
-Finding = tuple[bool, str]
+Finding = tuple[bool | None, str]
+"""Whether it is sound, or None for a warning, and the line to print."""
 
 
 def findings(config: Mapping[str, Any]) -> Iterator[Finding]:
@@ -84,11 +85,17 @@ def _attempt(check: Callable[[], str]) -> Finding:
 def _engine_findings(
     name: str, engine: EngineSettings, environment: Mapping[str, str]
 ) -> Iterator[Finding]:
-    yield from ((True, warning) for warning in unseen_by_callers(engine.vllm_args))
+    yield from ((None, warning) for warning in unseen_by_callers(engine.vllm_args))
     if engine.backend == "vllm":
         yield _attempt(partial(_vllm, engine))
         yield _attempt(partial(_model, engine.model, environment.get("HF_TOKEN")))
     if engine.backend == "external":
+        if unknown := [flag for flag in DEFAULTS if flag not in engine.vllm_args]:
+            yield (
+                None,
+                f"engine.vllm_args: {' and '.join(unknown)} are unknown. Write there what the "
+                "servers were started with, or short prompts will wait behind long ones",
+            )
         yield from asyncio.run(_external_engines(name, engine))
 
 
