@@ -4,12 +4,13 @@ Their clocks differ, so a time is sent as an age. A request is known by a number
 gives it.
 """
 
+from enum import StrEnum
 from typing import Annotated, NamedTuple, Protocol
 
 from msgspec import Meta, Struct
 
 from ewsjf_ray.protocol.engine import EngineInfo
-from ewsjf_ray.protocol.outcomes import Outcome
+from ewsjf_ray.protocol.outcomes import Outcome, ReplyHeaders
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.request import Priority
 from ewsjf_ray.scheduling.sizes import Sizes
@@ -80,6 +81,8 @@ class Grant(Message):
     queue_index: int
     policy_version: int
     length: int
+    headers: ReplyHeaders = ()
+    """For the caller, such as what is left of its tenant's limits."""
 
 
 class Reject(Message):
@@ -87,6 +90,18 @@ class Reject(Message):
     outcome: Outcome
     message: str
     retry_after: int | None = None
+    headers: ReplyHeaders = ()
+
+
+class Recall(Message):
+    """Breaks off a call that its engine will not finish. The Router then sends `Retry`.
+
+    It is sent again as long as the lease is held, as a cut connection may lose it.
+    """
+
+    id: int
+    url: str
+    """Of the lease that is meant. The call may have moved on from there."""
 
 
 # From a Router
@@ -133,10 +148,18 @@ class Acquire(Message):
     adapter: str | None = None
     only_url: str | None = None
     avoid: frozenset[str] = frozenset()
-    """Engines that have failed it. Such a request has had its room, and is not refused now."""
+    """Engines that have failed it."""
     ttft_s: Age | None = None
     tpot_s: Age | None = None
     """Both from the caller's gateway."""
+    request_id: str = ""
+    """The caller's `X-Request-Id`, or one that was made for it."""
+    fingerprint: int = 0
+    """A keyed hash of the prompt, by which a client's retry is known. 0 if there is none."""
+    attempt: Count = 0
+    """How many leases it has given back. After the first it has had its room, and been charged."""
+    produced_tokens: Count = 0
+    """Of a stream that is resumed: what earlier engines wrote. `sizes` counts them as prompt."""
 
 
 class Resume(Message):
@@ -153,10 +176,28 @@ class FirstToken(Message):
     id: int
 
 
+class Setback(StrEnum):
+    """Why an attempt on an engine has to be made again."""
+
+    LOST = "lost"
+    """The connection failed or broke."""
+    ERROR = "error"
+    """The engine answered with a server error."""
+    FULL = "full"
+    """It answered 429 or 503: it takes no more work for now, which is no fault."""
+    RECALLED = "recalled"
+    """The manager sent `Recall`."""
+
+
 class Retry(Message):
-    """The engine failed, and the lease goes back. Another `Acquire` may follow."""
+    """The lease goes back. Another `Acquire` may follow."""
 
     id: int
+    setback: Setback = Setback.LOST
+    retry_after: Age | None = None
+    """A full engine's own `Retry-After`."""
+    output_tokens: Count = 0
+    """What this engine had streamed."""
 
 
 class Finish(Message):
@@ -172,7 +213,22 @@ class Finish(Message):
     prompt_tokens: Count | None = None
     output_tokens: Count | None = None
     cached_tokens: Count | None = None
-    """The engine's count, where it gives one."""
+    """Totals over all attempts, and None if no engine did any work that we know of."""
+    is_estimate: bool = False
+    """The reply was cut short before the engine gave its counts, so some of them are ours."""
+    request_id: str = ""
+    tenant: str | None = None
+    """None if the caller's key was refused."""
+    priority: Priority = Priority.NORMAL
+    path: str = ""
+    status: int = 0
+    """The HTTP status that stands for how it ended: the engine's own, where it answered."""
+    before_router_s: Age = 0.0
+    """The part of `seconds` that passed in a proxy, before the call reached its Router."""
+    sizing_s: Age = 0.0
+    """And the part that it took to upload and size its body."""
+    resumes: Count = 0
+    """Those of the `retries` that continued a stream."""
 
 
 class Heartbeat(Message):
@@ -181,10 +237,10 @@ class Heartbeat(Message):
     progressed: frozenset[str] = frozenset()
     failed: frozenset[str] = frozenset()
     replies: tuple[tuple[int, Count], ...] = ()
-    """The id of each stream that has moved on, and its output tokens so far."""
+    """The id of each stream that has moved on, and its tokens so far on its present lease."""
 
 
-ToRouter = State | Queued | Grant | Reject | Heartbeat
+ToRouter = State | Queued | Grant | Reject | Recall | Heartbeat
 ToManager = (
     Hello | Synced | Configure | Hold | Acquire | Resume | FirstToken | Retry | Finish | Heartbeat
 )

@@ -2,6 +2,8 @@
 
 from enum import StrEnum
 
+ReplyHeaders = tuple[tuple[str, str], ...]
+
 
 class Outcome(StrEnum):
     """The value is the `x-ewsjf-reason` header, the error's `code` and the metric label."""
@@ -35,6 +37,7 @@ class Outcome(StrEnum):
 
     QUEUE_FULL = "queue_full", 429
     QUEUE_BYTES_FULL = "queue_bytes_full", 429
+    RATE_LIMITED = "rate_limit_exceeded", 429
     WAITED_TOO_LONG = "waited_too_long", 429
     DEADLINE_PASSED = "deadline_passed", 429
     NO_ENGINE = "no_engine", 503
@@ -46,11 +49,18 @@ class Outcome(StrEnum):
 class RequestError(Exception):
     """Ends a request with an error of our own making."""
 
-    def __init__(self, outcome: Outcome, message: str, retry_after: int | None = None) -> None:
+    def __init__(
+        self,
+        outcome: Outcome,
+        message: str,
+        retry_after: int | None = None,
+        headers: ReplyHeaders = (),
+    ) -> None:
         super().__init__(message)
         self.outcome = outcome
         self.message = message
         self.retry_after = retry_after
+        self.headers = headers
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return RequestError, (self.outcome, self.message, self.retry_after)
+        return RequestError, (self.outcome, self.message, self.retry_after, self.headers)

@@ -1,6 +1,7 @@
 """Our own errors, in the shape that the caller's SDK reads."""
 
 import json
+from collections.abc import Iterable
 from typing import Any
 
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
@@ -21,7 +22,11 @@ def error_headers(refusal: RequestError) -> Headers:
     headers = [(b"content-type", b"application/json"), reason_header(refusal.outcome)]
     if refusal.retry_after is not None:
         headers.append((b"retry-after", b"%d" % refusal.retry_after))
-    return headers
+    return headers + encoded(refusal.headers)
+
+
+def encoded(headers: Iterable[tuple[str, object]]) -> Headers:
+    return [(name.encode(), str(value).encode("ascii", "replace")) for name, value in headers]
 
 
 def reason_header(outcome: str) -> tuple[bytes, bytes]:

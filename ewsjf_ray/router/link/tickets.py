@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import count
+from typing import Protocol
 
 from msgspec.structs import replace
 
@@ -28,6 +29,15 @@ UNREPORTED = 100_000
 """Requests that end while there is no manager are counted by the next, up to this many."""
 
 
+class UnderWay(Protocol):
+    """A call on an engine."""
+
+    @property
+    def output_tokens(self) -> int: ...
+
+    def recall(self) -> None: ...
+
+
 @dataclass(eq=False, slots=True)
 class Ticket:
     id: int
@@ -40,6 +50,7 @@ class Ticket:
     granted_at: float = 0.0
     answered: bool = False
     queue_index: int | None = None
+    attempt: UnderWay | None = None
 
 
 class Tickets:
@@ -131,17 +142,26 @@ class Tickets:
             if isinstance(message, State):
                 self.state = message
                 self._on_state(message)
+            elif isinstance(message, messages.Recall):
+                self._recall(message)
             elif not isinstance(message, messages.Heartbeat):
                 ticket = self.open.get(message.id)
                 if ticket and ticket.asked and not ticket.grant:
                     self._answer(ticket, message, now)
+
+    def _recall(self, recall: messages.Recall) -> None:
+        ticket = self.open.get(recall.id)
+        if ticket and ticket.attempt and ticket.grant and ticket.grant.url == recall.url:
+            ticket.attempt.recall()
 
     def _answer(
         self, ticket: Ticket, message: Grant | messages.Queued | messages.Reject, now: float
     ) -> None:
         if isinstance(message, messages.Reject):
             ticket.asked = None
-            ticket.on_reject(RequestError(message.outcome, message.message, message.retry_after))
+            ticket.on_reject(
+                RequestError(message.outcome, message.message, message.retry_after, message.headers)
+            )
             return
         ticket.queue_index = message.queue_index
         if isinstance(message, Grant):
