@@ -1,24 +1,21 @@
 """Reads coding agents' sessions as kv-cache-tester records them: one JSON file for each."""
 
 import json
-import lzma
-import tarfile
 import zipfile
-import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, ValidationError
 
 from ewsjf_ray.config import describe
+from ewsjf_ray.workloads.archives import files_in, is_tar
 from ewsjf_ray.workloads.sessions import Session, Turn
 from ewsjf_ray.workloads.tables import TraceError
 from ewsjf_ray.workloads.transforms import counted
 
-MAX_FILE_BYTES = 2**30
 _Count = Annotated[int, Field(ge=0, lt=2**31)]
 
 
@@ -49,7 +46,7 @@ class _File(_Agent):
 
 
 def holds_sessions(path: Path) -> bool:
-    """A folder, an archive, or one session's file."""
+    """Whether this is a folder, an archive, or one session's file."""
     if not path.is_file():
         return path.is_dir()
     with path.open("rb") as file:
@@ -59,16 +56,13 @@ def holds_sessions(path: Path) -> bool:
     if head.startswith(b"PK\x03\x04"):
         with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
             return any(map(_is_session, archive.namelist()))
-    return ".tar" in path.suffixes or path.suffix == ".tgz"
+    return is_tar(path)
 
 
 def read_sessions(path: Path) -> tuple[list[Session], list[str]]:
-    """With notes for the user. Raises TraceError with the path and the cause."""
+    """The sessions, and notes for the user. Raises TraceError with the path and the cause."""
     try:
-        named = {name: _session(name, data) for name, data in _files(path)}
-    except (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError) as error:
-        cause = str(error).splitlines()[0].rstrip(":")
-        raise TraceError(f"{path}: the archive is damaged ({cause})") from None
+        named = {name: _session(name, data) for name, data in files_in(path, _is_session)}
     except TraceError as error:
         raise TraceError(f"{path}: {error}") from None
     sessions = [named[name] for name in sorted(named) if named[name].turns]
@@ -79,30 +73,7 @@ def read_sessions(path: Path) -> tuple[list[Session], list[str]]:
 
 
 def _is_session(name: str) -> bool:
-    """macOS adds hidden files to archives."""
-    path = PurePosixPath(name)
-    return path.suffix.lower() == ".json" and not path.name.startswith(".")
-
-
-def _files(path: Path) -> Iterator[tuple[str, bytes]]:
-    """Nothing is unpacked to disk."""
-    if path.is_dir():
-        for file in path.rglob("*"):
-            if _is_session(file.name) and file.is_file():
-                yield file.relative_to(path).as_posix(), file.read_bytes()
-    elif zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as zipped:
-            for name in filter(_is_session, zipped.namelist()):
-                with zipped.open(name) as entry:
-                    yield name, entry.read(MAX_FILE_BYTES)
-    elif ".tar" in path.suffixes or path.suffix == ".tgz":
-        with tarfile.open(path) as archive:
-            for member in archive:
-                wanted = member.isfile() and _is_session(member.name)
-                if wanted and (content := archive.extractfile(member)):
-                    yield member.name, content.read(MAX_FILE_BYTES)
-    else:
-        yield path.name, path.read_bytes()
+    return name.lower().endswith(".json")
 
 
 def _session(name: str, data: bytes) -> Session:

@@ -11,6 +11,7 @@ from ewsjf_ray.workloads.agents import agent_session
 from ewsjf_ray.workloads.generators import GENERATORS, poisson_arrivals
 from ewsjf_ray.workloads.hints import Hints, Users
 from ewsjf_ray.workloads.readers import NO_HINTS, read_trace
+from ewsjf_ray.workloads.servegen import holds_traffic, read_traffic
 from ewsjf_ray.workloads.session_files import holds_sessions, read_sessions
 from ewsjf_ray.workloads.sessions import DrawSession, closed_loop
 from ewsjf_ray.workloads.trace import Trace
@@ -40,7 +41,7 @@ def load_workload(
 ) -> Workload:
     """A file gives its first `requests`, rescaled to `rate`; None keeps what it recorded.
 
-    Sessions are run by `users` instead.
+    A generator and ServeGen's distributions give any number. Sessions are run by `users` instead.
     """
     if requests is not None and requests < 1:
         raise ValueError(f"requests must be at least 1, not {requests}")
@@ -48,7 +49,9 @@ def load_workload(
         raise ValueError(f"rate must be a number of requests a second above 0, not {rate}")
     if seed < 0:
         raise ValueError(f"seed must be 0 or more, not {seed}")
-    if hints != NO_HINTS and (source in GENERATORS or is_sessions(source)):
+    path = Path(source).expanduser()
+    is_traffic = source not in (*GENERATORS, AGENTS) and holds_traffic(path)
+    if hints != NO_HINTS and (source in GENERATORS or is_traffic or is_sessions(source)):
         raise ValueError(
             f"{source} is no log, so it has no columns, time unit or block size to name"
         )
@@ -67,8 +70,10 @@ def load_workload(
         )
     if generate := GENERATORS.get(source):
         workload = Workload(generate(requests or DEFAULT_REQUESTS, rate or DEFAULT_RATE, seed), [])
+    elif is_traffic:
+        workload = _from_traffic(path, requests or DEFAULT_REQUESTS, rate, seed)
     else:
-        workload = _from_file(Path(source).expanduser(), requests, rate, seed, hints)
+        workload = _from_file(path, requests, rate, seed, hints)
     if context is None:
         return workload
     clipped = clip(workload.trace, context)
@@ -78,7 +83,8 @@ def load_workload(
 def is_sessions(source: str) -> bool:
     if source in GENERATORS:
         return False
-    return source == AGENTS or holds_sessions(Path(source).expanduser())
+    path = Path(source).expanduser()
+    return source == AGENTS or (holds_sessions(path) and not holds_traffic(path))
 
 
 def session_source(source: str) -> tuple[DrawSession, list[str]]:
@@ -86,6 +92,14 @@ def session_source(source: str) -> tuple[DrawSession, list[str]]:
         return agent_session, []
     sessions, notes = read_sessions(Path(source).expanduser())
     return lambda rng: sessions[rng.integers(len(sessions))], notes
+
+
+def _from_traffic(path: Path, requests: int, rate: float | None, seed: int) -> Workload:
+    traffic = read_traffic(path)
+    trace = traffic.draw(requests, seed)
+    clients = counted(traffic.clients, "client")
+    note = f"Drew {counted(requests, 'request')} from ServeGen's distributions for {clients}."
+    return Workload(at_rate(trace, rate) if rate else trace, [note])
 
 
 def _from_file(
