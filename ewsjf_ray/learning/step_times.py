@@ -5,7 +5,6 @@ else the engine did meanwhile, so every interval is an equation and none has to 
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +12,7 @@ from scipy.optimize import nnls
 
 from ewsjf_ray.learning.sample import Rows
 from ewsjf_ray.scheduling.capacity import Capacity
-from ewsjf_ray.scheduling.cost import PrefillCost
+from ewsjf_ray.scheduling.step_times import StepTimes as StepTimes
 
 MIN_MEASUREMENTS = 4
 FULLY_TRUSTED_STEPS = 64
@@ -23,23 +22,6 @@ TYPICAL_ERROR = 0.2
 REWEIGHTINGS = 3
 
 Floats = NDArray[np.float64]
-
-
-class StepTimes(NamedTuple):
-    """The coefficients of a profile, by the same names."""
-
-    step_s: float
-    prefill_token_s: float
-    prefill_token_squared_s: float
-    decode_sequence_s: float
-    context_token_s: float
-
-    @classmethod
-    def of(cls, profile: object) -> "StepTimes":
-        return cls(*(getattr(profile, name) for name in cls._fields))
-
-    def prefill_cost(self) -> PrefillCost:
-        return PrefillCost(*self)
 
 
 def typical_engine(engines: Iterable[Capacity]) -> Capacity:
@@ -58,7 +40,8 @@ def fit_step_times(rows: Rows, now: float, engine: Capacity, prior: StepTimes) -
     table = np.concatenate([_intervals(own, since, now, engine) for own in by_engine])
     if len(table) < MIN_MEASUREMENTS:
         return None
-    return StepTimes(*_fit_near(prior, work=table[:, 1:], seconds=table[:, 0]).tolist())
+    linear = np.array(list(prior.as_prefill_cost().values()))
+    return StepTimes(*_fit_near(linear, work=table[:, 1:], seconds=table[:, 0]).tolist())
 
 
 def _intervals(rows: Rows, since: float, now: float, engine: Capacity) -> Floats:
@@ -112,7 +95,7 @@ def _work_done(begins: Floats, ends: Floats, rates: Floats, until: Floats) -> Fl
     return np.interp(until, times, np.concatenate([[0], np.cumsum(rate[:-1] * np.diff(times))]))
 
 
-def _fit_near(prior: StepTimes, work: Floats, seconds: Floats) -> Floats:
+def _fit_near(prior: Floats, work: Floats, seconds: Floats) -> Floats:
     """Positive coefficients with the least relative error, outliers discounted.
 
     The prior is first scaled to the measurements as a whole, so an engine ten times slower is

@@ -80,6 +80,7 @@ class EngineModel:
         self.decoding: dict[Sequence, None] = {}
         self.lists_tokens = False
         self.preemptions = self.prompt_tokens = self.cached_tokens = 0
+        self._step_seconds = profile.times.step
         self._by_priority = flags.scheduling_policy == "priority"
         self._watermark_tokens = flags.watermark * profile.kv_tokens
         self._waiting: list[tuple[tuple[int, int], Sequence]] = []
@@ -117,6 +118,13 @@ class EngineModel:
         sequence.blocks = sequence.blocks[: whole_blocks if self.capacity.prefix_caching else 0]
         sequence.rank = (sequence.priority if self._by_priority else 0, next(self._serials))
         heappush(self._waiting, (sequence.rank, sequence))
+
+    def output_so_far(self, sequence: Sequence) -> int:
+        """The tokens that the sequence has been given, counting the step that is under way."""
+        tokens = sequence.generated
+        if sequence in self.decoding:
+            tokens += self._steps - sequence.decoding_since - (self._planned is not None)
+        return min(tokens, sequence.output_tokens)
 
     def abort(self, sequence: Sequence) -> None:
         """Does nothing to a sequence that has finished."""
@@ -170,7 +178,7 @@ class EngineModel:
             self._stop_ended()
         finished = self._finishing.pop(self._steps, [])
         self._ended = finished.copy()
-        seconds = self.profile.step_seconds(budget - left, squares, decoding, context_tokens)
+        seconds = self._step_seconds(budget - left, squares, decoding, context_tokens)
         if self._loaded_tokens:
             seconds += self.profile.load_seconds(self._loaded_tokens)
         advanced = tuple(self.decoding) if self.lists_tokens else ()

@@ -7,10 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import nnls
 
-from ewsjf_ray.learning.step_times import StepTimes
 from ewsjf_ray.simulation.profile import Profile
 
-COEFFICIENTS = StepTimes._fields
+COEFFICIENTS = (
+    "step_s",
+    "prefill_token_s",
+    "prefill_token_squared_s",
+    "decode_sequence_s",
+    "context_token_s",
+)
 MIN_STEP_S = 1e-6
 
 

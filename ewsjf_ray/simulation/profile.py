@@ -1,59 +1,123 @@
-"""How long an engine's step takes, and how much the engine holds."""
+"""One engine as the simulator knows it: its model and GPUs, its step times and what it holds."""
 
-from typing import Literal
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any, Literal, Self
 
-from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import (
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from ewsjf_ray.scheduling.cost import PrefillCost
+from ewsjf_ray.scheduling.step_times import StepTimes
 from ewsjf_ray.scheduling.validation import Strict
 
-GPU_BYTES_PER_S, HOST_BYTES_PER_S = 1.5e12, 25e9
-"""An A100 reads its own memory, and the host's over PCIe 4."""
+FORMAT_VERSION = 2
+A100_BYTES_PER_S = 1.5e12
+HOST_BYTES_PER_S = 25e9
+"""From the host's memory, over PCIe 4."""
+
+Feature = Literal["experts", "sliding_window", "hybrid", "latent_attention", "quantized"]
+"""A way in which a model differs from a dense transformer with 16-bit weights."""
+
+_TIMES_KEYS = tuple(field.name for field in fields(StepTimes))
 
 
 class Profile(Strict):
-    format_version: Literal[1] = 1
-    name: str
+    """In a file, the fields of `times` stand beside the others."""
 
-    step_s: PositiveFloat
-    prefill_token_s: NonNegativeFloat
-    prefill_token_squared_s: NonNegativeFloat
-    decode_sequence_s: NonNegativeFloat
-    context_token_s: NonNegativeFloat
+    format_version: Literal[1, 2] = 2
+    name: str
+    model: str | None = None
+    gpu: str | None = None
+    tensor_parallel_size: PositiveInt = 1
+    """The GPUs of one engine."""
+    features: tuple[Feature, ...] = ()
+
+    times: StepTimes
+    error: NonNegativeFloat | None = None
+    """How far the step times may be off, as a part of them. None where that is unknown."""
 
     kv_tokens: PositiveInt
+    kv_token_bytes: PositiveFloat | None = None
+    """Over all the engine's GPUs."""
     max_model_len: PositiveInt
     max_num_batched_tokens: PositiveInt = 2048
     max_num_seqs: PositiveInt = 256
     async_scheduling: bool = False
     """vLLM's default on GPUs. A file without the key was fitted without it."""
+    cuda_graph_tokens: PositiveInt = 512
+    """The largest step that vLLM replays from a CUDA graph."""
+    mamba_block_tokens: PositiveInt | None = None
+    """A hybrid model's chunks stop at the ends of blocks of this size."""
+    image_tokens: PositiveInt | None = None
+    """The largest image, for a model that cannot split one between steps."""
 
-    def step_seconds(
-        self, prefill_tokens: int, prefill_squares: int, decoding: int, context_tokens: int
-    ) -> float:
-        """A chunk from token `i` to token `j` of a prompt adds j² - i² to `prefill_squares`."""
-        return (
-            self.step_s
-            + self.prefill_token_s * prefill_tokens
-            + self.prefill_token_squared_s * prefill_squares
-            + self.decode_sequence_s * decoding
-            + self.context_token_s * context_tokens
+    @model_validator(mode="before")
+    @classmethod
+    def _gather_times(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or "times" in given:
+            return given
+        times = {key: value for key, value in given.items() if key in _TIMES_KEYS}
+        return {key: value for key, value in given.items() if key not in times} | {"times": times}
+
+    @field_validator("times")
+    @classmethod
+    def _check_times(cls, times: StepTimes) -> StepTimes:
+        for key in _TIMES_KEYS:
+            if getattr(times, key) < 0:
+                raise ValueError(f"{key} must not be negative")
+        for key in ("step_s", "experts_half_tokens"):
+            if not getattr(times, key):
+                raise ValueError(f"{key} must be above 0")
+        return times
+
+    @model_serializer(mode="wrap")
+    def _spread_times(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        flat: dict[str, Any] = {}
+        for key, value in serialize(self).items():
+            flat |= value if key == "times" else {key: value}
+        return flat
+
+    def changed(self, **changes: Any) -> Self:
+        """A checked copy, with other values for any of a file's keys or for all of `times`."""
+        return self.model_validate(
+            {**dict(self), **changes} if "times" in changes else self.model_dump() | changes
         )
 
     @property
     def tokens_per_gib(self) -> float:
-        """Of KV. A decode step reads each token's once, so its time tells their size."""
-        return 2**30 / max(self.context_token_s * GPU_BYTES_PER_S, 1024)
+        """Of the KV cache."""
+        return 2**30 / max(self._token_bytes, 1024)
 
     def load_seconds(self, tokens: int) -> float:
         """From host memory. vLLM overlaps this with other work; here it holds up the step."""
-        return tokens * self.context_token_s * GPU_BYTES_PER_S / HOST_BYTES_PER_S
+        return tokens * self._token_bytes / (HOST_BYTES_PER_S * self.tensor_parallel_size)
 
+    @property
+    def _token_bytes(self) -> float:
+        """A decode step reads each token once, so its time tells the size that a file omits."""
+        return self.kv_token_bytes or self.times.context_token_s * A100_BYTES_PER_S
+
+    # Until their callers have moved to `times` and `changed`.
     def prefill_cost(self) -> PrefillCost:
-        return PrefillCost(
-            self.step_s,
-            self.prefill_token_s,
-            self.prefill_token_squared_s,
-            self.decode_sequence_s,
-            self.context_token_s,
-        )
+        return self.times.prefill_cost()
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        from dataclasses import replace
+
+        rest = dict(update or {})
+        if times := {key: rest.pop(key) for key in _TIMES_KEYS if key in rest}:
+            rest["times"] = replace(self.times, **times)
+        return super().model_copy(update=rest, deep=deep)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _TIMES_KEYS:
+            return getattr(self.times, name)
+        raise AttributeError(name)

@@ -10,15 +10,18 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from ewsjf_ray.config import describe
+from ewsjf_ray.scheduling.step_times import StepTimes
 from ewsjf_ray.simulation.profile import Profile
 
 REFERENCE = Profile(
     name="reference-13b-a100",
-    step_s=0.019,
-    prefill_token_s=1.2e-4,
-    prefill_token_squared_s=8e-9,
-    decode_sequence_s=1e-4,
-    context_token_s=5.5e-7,
+    times=StepTimes(
+        step_s=0.019,
+        prefill_token_s=1.2e-4,
+        prefill_token_squared_s=8e-9,
+        decode_sequence_s=1e-4,
+        context_token_s=5.5e-7,
+    ),
     kv_tokens=55_000,
     max_model_len=8192,
     async_scheduling=True,
@@ -28,44 +31,52 @@ REFERENCE = Profile(
 _FITTED = (
     Profile(
         name="llama2-13b-a100",
-        step_s=0.01871,
-        prefill_token_s=1.147e-4,
-        prefill_token_squared_s=8.077e-9,
-        decode_sequence_s=1.059e-4,
-        context_token_s=5.661e-7,
+        times=StepTimes(
+            step_s=0.01871,
+            prefill_token_s=1.147e-4,
+            prefill_token_squared_s=8.077e-9,
+            decode_sequence_s=1.059e-4,
+            context_token_s=5.661e-7,
+        ),
         kv_tokens=55_000,
         max_model_len=8192,
         async_scheduling=True,
     ),
     Profile(
         name="llama2-13b-a100-tp4",
-        step_s=0.01564,
-        prefill_token_s=3.784e-5,
-        prefill_token_squared_s=2.019e-9,
-        decode_sequence_s=2.363e-5,
-        context_token_s=1.198e-7,
+        times=StepTimes(
+            step_s=0.01564,
+            prefill_token_s=3.784e-5,
+            prefill_token_squared_s=2.019e-9,
+            decode_sequence_s=2.363e-5,
+            context_token_s=1.198e-7,
+        ),
         kv_tokens=315_000,
         max_model_len=8192,
         async_scheduling=True,
     ),
     Profile(
         name="llama2-70b-a100",
-        step_s=0.04219,
-        prefill_token_s=1.817e-4,
-        prefill_token_squared_s=1.008e-8,
-        decode_sequence_s=8.416e-5,
-        context_token_s=6.054e-7,
+        times=StepTimes(
+            step_s=0.04219,
+            prefill_token_s=1.817e-4,
+            prefill_token_squared_s=1.008e-8,
+            decode_sequence_s=8.416e-5,
+            context_token_s=6.054e-7,
+        ),
         kv_tokens=445_000,
         max_model_len=8192,
         async_scheduling=True,
     ),
     Profile(
         name="llama3.1-8b-a100",
-        step_s=0.01223,
-        prefill_token_s=6.958e-5,
-        prefill_token_squared_s=1.307e-9,
-        decode_sequence_s=6.902e-5,
-        context_token_s=8.845e-8,
+        times=StepTimes(
+            step_s=0.01223,
+            prefill_token_s=6.958e-5,
+            prefill_token_squared_s=1.307e-9,
+            decode_sequence_s=6.902e-5,
+            context_token_s=8.845e-8,
+        ),
         kv_tokens=440_000,
         max_model_len=131_072,
         async_scheduling=True,
