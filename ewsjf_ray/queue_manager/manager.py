@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from ewsjf_ray.config import Settings
-from ewsjf_ray.models import ONLY, by_model, overridden
+from ewsjf_ray.models import ONLY, by_model, names_of, overridden
 from ewsjf_ray.protocol.messages import TICK_S, Address, Configure, ToManager
+from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.protocol.wire import KEY_BYTES, Connection
 from ewsjf_ray.queue_manager.dispatcher import Dispatcher
 from ewsjf_ray.queue_manager.limits import QueueLimits, within_connections
@@ -109,6 +110,29 @@ class Manager:
         for task in (*self._loops, *self._learning):
             if task.done() and not task.cancelled():
                 task.result()
+
+    def model(self, asked: str | None) -> Model:
+        """The model with that name. None names the only one."""
+        return self.models[self.model_key(asked)]
+
+    def model_key(self, asked: str | None) -> str:
+        if asked is None and ONLY in self.models:
+            return ONLY
+        if asked in self.models:
+            return str(asked)
+        for key, model in self.models.items():
+            if asked in self.names_of(model):
+                return key
+        known = ", ".join(key or self.names_of(model)[0] for key, model in self.models.items())
+        if asked is None:
+            message = f"Name one of the models, with ?model= or --model: {known}."
+            raise RequestError(Outcome.INVALID_REQUEST, message)
+        message = f"The model `{asked[:256]}` does not exist. The models are: {known}."
+        raise RequestError(Outcome.UNKNOWN_MODEL, message)
+
+    @staticmethod
+    def names_of(model: Model) -> list[str]:
+        return [*model.served_names, *names_of(model.settings.engine)]
 
     def shared_status(self) -> dict[str, Any]:
         return {

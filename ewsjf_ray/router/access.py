@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from ewsjf_ray.config import ADMIN_KEY_ENV, API_KEY_ENV, AccessSettings, KeySettings
+from ewsjf_ray.protocol.messages import MOST
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.router.http.client import Client
 from ewsjf_ray.scheduling.request import DEFAULT_TENANT, Priority
@@ -24,8 +25,9 @@ class RequestContext:
     tenant: str
     tenant_label: str
     priority: Priority
-    deadline_s: float
-    """For the first token, from arrival."""
+    deadline_s: float = math.inf
+    is_gateway: bool = False
+    """Whether its llm-d headers are trusted."""
 
 
 class Access:
@@ -65,10 +67,16 @@ class Access:
             raise RequestError(
                 Outcome.FORBIDDEN, f"This route is off until {ADMIN_KEY_ENV} is set."
             )
-        if not any(hmac.compare_digest(self._admin, key) for key in _offered(client, False)):
+        if not self._is_admin(client, basic=False):
             raise RequestError(
                 Outcome.UNAUTHORIZED, f"This route needs the key in {ADMIN_KEY_ENV}."
             )
+
+    def visible_tenant(self, client: Client) -> str | None:
+        """The one tenant that this caller may learn about. None if it may see them all."""
+        if self._is_admin(client, basic=True) or (self.is_open and self._admin is None):
+            return None
+        return _tenant_of(client, self.authenticate(client, basic=True))
 
     def context(self, client: Client) -> RequestContext:
         key = self.authenticate(client)
@@ -77,13 +85,26 @@ class Access:
             message = "x-ewsjf-priority must be interactive, normal or batch."
             raise RequestError(Outcome.INVALID_REQUEST, message)
         priority = max(Priority[asked], Priority[key.max_priority.upper()])
-        tenant, deadline_s = key.tenant, math.inf
-        if key.gateway:
-            tenant = client.header(b"x-llm-d-inference-fairness-id")[:MAX_TENANT_CHARS] or tenant
-            if milliseconds := client.header(b"x-llm-d-slo-ttft-ms"):
-                deadline_s = _seconds(milliseconds)
-        label = tenant if tenant in self._named else OTHER_TENANTS
-        return RequestContext(tenant, label, priority, deadline_s)
+        tenant = _tenant_of(client, key)
+        ttft_s = _seconds(client, b"x-llm-d-slo-ttft-ms") if key.gateway else None
+        return RequestContext(
+            tenant=tenant,
+            tenant_label=tenant if tenant in self._named else OTHER_TENANTS,
+            priority=priority,
+            deadline_s=math.inf if ttft_s is None else ttft_s,
+            is_gateway=key.gateway,
+        )
+
+    def _is_admin(self, client: Client, *, basic: bool) -> bool:
+        admin = self._admin
+        offered = _offered(client, basic)
+        return admin is not None and any(hmac.compare_digest(admin, key) for key in offered)
+
+
+def _tenant_of(client: Client, key: KeySettings) -> str:
+    if key.gateway:
+        return client.header(b"x-llm-d-inference-fairness-id")[:MAX_TENANT_CHARS] or key.tenant
+    return key.tenant
 
 
 def _digest(key: bytes) -> bytes:
@@ -108,8 +129,11 @@ def _offered(client: Client, basic: bool) -> list[bytes]:
     return [_digest(key.strip()) for key in keys if key.strip()]
 
 
-def _seconds(milliseconds: str) -> float:
+def _seconds(client: Client, header: bytes) -> float | None:
+    """Reads a header in milliseconds. None if it is absent."""
+    if not (milliseconds := client.header(header)):
+        return None
     with suppress(ValueError):
         if (value := float(milliseconds)) >= 0:
-            return value / 1000
-    raise RequestError(Outcome.INVALID_REQUEST, "x-llm-d-slo-ttft-ms must be a number from 0 up.")
+            return min(value / 1000, MOST)
+    raise RequestError(Outcome.INVALID_REQUEST, f"{header.decode()} must be a number from 0 up.")

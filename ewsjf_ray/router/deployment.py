@@ -8,10 +8,28 @@ from ray import serve
 from ray.serve.handle import DeploymentHandle
 
 from ewsjf_ray.config import Settings
+from ewsjf_ray.protocol.messages import Address
+from ewsjf_ray.protocol.outcomes import RequestError
+from ewsjf_ray.queue_manager.calls import ManagerCall, P, T
 from ewsjf_ray.router.api import Api
 from ewsjf_ray.router.http import collector
 from ewsjf_ray.router.http.front_door import check_front_door
 from ewsjf_ray.router.ready import announce
+
+
+class _RemoteManager:
+    """`ManagerCalls`, through a Serve handle."""
+
+    def __init__(self, handle: DeploymentHandle) -> None:
+        self._handle: Any = handle
+
+    async def address(self) -> Address:
+        return await self._handle.address.remote()
+
+    async def run(
+        self, call: ManagerCall[P, T], /, *args: P.args, **kwargs: P.kwargs
+    ) -> T | RequestError:
+        return await self._handle.run.remote(call, *args, **kwargs)
 
 
 @serve.deployment(
@@ -32,7 +50,7 @@ class Router:
     ) -> None:
         check_front_door(ray.get_runtime_context().get_node_id())
         self._manager = manager
-        self._api = Api(settings, self._call_manager)
+        self._api = Api(settings, _RemoteManager(manager))
         app_name = serve.get_replica_context().app_name
         self._announcing = asyncio.create_task(announce(self._api, app_name))
         collector.exempt_what_is_loaded()
@@ -49,9 +67,6 @@ class Router:
     async def queue_manager(self) -> DeploymentHandle:
         """For a tuner, which can get a handle only to the ingress."""
         return self._manager
-
-    async def _call_manager(self, method: str, *args: Any) -> Any:
-        return await getattr(self._manager, method).remote(*args)
 
     async def __del__(self) -> None:
         if hasattr(self, "_api"):

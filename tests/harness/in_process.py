@@ -15,6 +15,16 @@ from tests.harness.application import Caller
 from tests.harness.processes import HOST, free_port, wait_until
 
 
+class _NewestManager:
+    """As a Serve handle does, it leads to whichever manager was started last."""
+
+    def __init__(self, app):
+        self._app = app
+
+    def __getattr__(self, method):
+        return getattr(ManagerCalls(self._app.manager), method)
+
+
 class InProcess(Caller):
     """Calls go to the first Router. `urls` has them all."""
 
@@ -37,10 +47,7 @@ class InProcess(Caller):
         self.manager = manager
 
     async def add_router(self, user_config=None):
-        def call(method, *args):
-            return getattr(ManagerCalls(self.manager), method)(*args)
-
-        api, port = Api(self.settings, call), free_port()
+        api, port = Api(self.settings, _NewestManager(self)), free_port()
         await api.configure(user_config or {})
         options = {"log_level": "error", "timeout_graceful_shutdown": 1}
         server = uvicorn.Server(uvicorn.Config(api, HOST, port, **options))

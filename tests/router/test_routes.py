@@ -113,6 +113,29 @@ def test_each_format_is_sized_by_its_prompts(app, path, body, tokens):
     assert sized == pytest.approx(tokens, abs=12)
 
 
+@pytest.mark.parametrize("path", ["/v1/completions", "/tokenize"])
+def test_a_trailing_slash_is_redirected_as_vllm_does(app, path):
+    response = app.post(f"{path}/?a=b", json={"model": MODEL})
+    assert [each.status_code for each in (*response.history, response)] == [307, 200]
+    assert response.url == f"{app.url}{path}?a=b"
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "status"),
+    [
+        ("GET", "/v1/completions", 405),
+        ("GET", "/v1/responses/render", 405),
+        ("DELETE", "/ewsjf/policy", 405),
+        ("POST", "/tokenize%0A", 404),
+        ("GET", "/nowhere/", 404),
+    ],
+)
+def test_a_wrong_method_or_path_is_refused_in_openais_shape(app, fits_openai, method, path, status):
+    response = app.request(method, path)
+    assert response.status_code == status
+    fits_openai(response.json(), "ErrorResponse")
+
+
 def test_audio_passes_as_it_is_and_its_fields_are_read(app):
     form = {"files": {"file": b"\r\n\r\n--x\xff" * 200_000}, "data": {"model": "ü", "stream": "1"}}
     response = app.post("/v1/audio/transcriptions", **form)

@@ -4,9 +4,9 @@ from base64 import b64encode
 from hashlib import sha256
 from importlib.resources import files
 
-from starlette.requests import Request
 from starlette.responses import HTMLResponse
-from starlette.routing import Route
+
+from ewsjf_ray.router.routing import Call, Endpoint, Needs
 
 
 def _read(name: str) -> str:
@@ -17,7 +17,7 @@ def _allowed(source: str) -> str:
     return f"'sha256-{b64encode(sha256(source.encode()).digest()).decode()}'"
 
 
-def routes() -> list[Route]:
+def endpoints() -> list[Endpoint]:
     style, script = _read("style.css"), _read("charts.js") + _read("page.js")
     html = _read("index.html").replace("/* style */", style).replace("/* script */", script)
     headers = {
@@ -28,7 +28,7 @@ def routes() -> list[Route]:
         "X-Content-Type-Options": "nosniff",
     }
 
-    async def page(_: Request) -> HTMLResponse:
+    async def page(_: Call) -> HTMLResponse:
         return HTMLResponse(html, headers=headers)
 
-    return [Route("/ewsjf/ui", page)]
+    return [Endpoint("GET", "/ewsjf/ui", page, Needs.KEY_OR_PASSWORD)]
