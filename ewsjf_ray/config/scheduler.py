@@ -24,7 +24,8 @@ class SchedulerSettings(Strict):
 
 
 class LearningSettings(Strict):
-    history: PositiveInt = 100_000
+    history: Annotated[int, Field(gt=0, le=10_000_000)] = 100_000
+    """The queue manager holds about 120 bytes for each."""
     window: PositiveInt = 2_000
     repartition_every: Seconds = 600
     adjust_every: Seconds = 10

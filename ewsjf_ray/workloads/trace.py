@@ -30,6 +30,9 @@ class TraceRequest(NamedTuple):
     adapter: str | None = None
     tenant: str = DEFAULT_TENANT
     priority: Priority = Priority.NORMAL
+    slo_ttft_s: float | None = None
+    slo_tpot_s: float | None = None
+    """Both from the caller's gateway. Each replaces that limit of the SLO."""
 
 
 @dataclass(frozen=True, slots=True)
