@@ -10,6 +10,7 @@ from pydantic import (
 )
 
 from ewsjf_ray.config.access import AccessSettings
+from ewsjf_ray.config.batches import BatchSettings
 from ewsjf_ray.config.engine import EngineSettings, ModelSettings
 from ewsjf_ray.config.router import LimitSettings, RouterSettings
 from ewsjf_ray.config.scheduler import LearningSettings, SchedulerSettings
@@ -28,6 +29,7 @@ class Settings(Strict):
     limits: LimitSettings = LimitSettings()
     access: AccessSettings = AccessSettings()
     tuning: TuningSettings = TuningSettings()
+    batches: BatchSettings = BatchSettings()
     slo: Slo = Slo()
     state_dir: str = "ewsjf_state"
 
