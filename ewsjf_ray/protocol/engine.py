@@ -1,9 +1,24 @@
-"""What is known of a running engine."""
+"""What is known of a running engine, and of a model's engines as a whole."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 from ewsjf_ray.scheduling.capacity import Capacity
+from ewsjf_ray.scheduling.step_times import StepTimes
+
+RANK_HEADER = "X-data-parallel-rank"
+
+
+@dataclass(frozen=True, slots=True)
+class Launch:
+    """How a managed engine's server is started. The fields are those of `EngineSettings`."""
+
+    backend: str
+    gpus: float
+    model: str
+    vllm_args: dict[str, Any]
+    command: list[str] | None
+    env: dict[str, str] = field(repr=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -11,7 +26,10 @@ class EngineInfo:
     id: str
     """Names one life of one engine: an engine that rejoins has a new id."""
     url: str
-    """Without `/v1` and without a closing slash. Unlike the id, all managers agree on it."""
+    """Without `/v1` or a closing slash. Unlike the id, all managers agree on it.
+
+    The data-parallel ranks of one server differ in a fragment: `http://host:8000#rank=1`.
+    """
     capacity: Capacity
     models: tuple[dict[str, Any], ...]
     """The entries of its `/v1/models`."""
@@ -27,12 +45,36 @@ class EngineInfo:
     """Its `--default-chat-template-kwargs`."""
     control_url: str | None = None
     """Where its replica hears heartbeats. None for an external engine."""
+    group: str = ""
+    """Its entry in `engine.groups`."""
+    rank: int | None = None
+    """Its data-parallel rank, if its server has several."""
+    prior: StepTimes | None = None
+    """Its step times as worked out from its model and GPU, until they have been learned."""
 
     @property
     def name(self) -> str:
-        """The same in each life."""
-        return self.id.partition(".")[0]
+        """Of its server: the same in each life, and for each rank."""
+        return self.id.partition(".")[0].removesuffix(f"-rank{self.rank}")
+
+    @property
+    def server_url(self) -> str:
+        return self.url.partition("#")[0]
 
     @property
     def adapters(self) -> frozenset[str]:
         return frozenset(entry["id"] for entry in self.models if entry.get("parent"))
+
+
+@dataclass(frozen=True, slots=True)
+class PoolState:
+    """What Routers, and through them the next manager, know beyond the engines in service."""
+
+    expects_engine: bool = False
+    """An engine is on its way or starts on demand, so a call that finds none should wait."""
+    adapters_away: frozenset[str] = frozenset()
+    """Only engines that are out of service have these."""
+    adapters_unloaded: frozenset[str] = frozenset()
+    """Engines keep these only for the calls that came before they were unloaded."""
+    last_good: dict[str, Launch] = field(default_factory=dict)
+    """By group: the launch to go back to if another fails."""
