@@ -20,6 +20,8 @@ GRACE_S = 2.0
 """From the first Router's `Hello`, for the others to report their leases."""
 LINGER_TICKS = 3
 """A Router whose connection is cut keeps its leases this long, so that it can come back."""
+BATCH_WORKER_PREFIX = "batches-"
+"""The batch worker connects as a Router does. It ends with its manager, so no one waits for it."""
 
 
 class Routers:
@@ -46,7 +48,11 @@ class Routers:
 
     @property
     def connected(self) -> int:
-        return len(self._session_of)
+        return len(self._router_names())
+
+    def _router_names(self) -> list[str]:
+        names = (session.name for session in self._session_of.values())
+        return [name for name in names if not name.startswith(BATCH_WORKER_PREFIX)]
 
     def receive(self, peer: Peer, batch: Iterable[ToManager], now: float) -> None:
         session, dispatcher = self._session_of.get(peer), self._dispatcher
@@ -173,7 +179,7 @@ class Routers:
         state = State(
             {name: model.state() for name, model in self._models.items()},
             self._hash_key,
-            [session.name for session in self._session_of.values()],
+            self._router_names(),
             self._keys_revoked,
             self.retiring,
         )

@@ -49,7 +49,7 @@ class Api:
         self._manager = ManagerClient(manager, self._link.heard)
         self._sizing = SizingPool(models, self.directory.resolve)
         self._engines = EngineClient(self.directory)
-        self._queued = Queued(self.settings, self._sizing, self.tickets, self._engines)
+        self.queued = Queued(self.settings, self._sizing, self.tickets, self._engines)
         self._unqueued = Unqueued(self.settings, self._sizing, self.tickets, self._engines)
         self._callers = Callers()
         self._loops: list[asyncio.Task[None]] = []
@@ -77,13 +77,17 @@ class Api:
             logger.error("The new user_config is ignored. %s", error)
         self.tickets.limits.limits = self.settings.current.limits
         if not self._loops:
-            self._loops = [asyncio.create_task(loop) for loop in (self._link.run(), self._tick())]
-            await self._link.heard.wait()
+            await self.start()
             if self.settings.access.is_open:
                 logger.info("%s is not set, so callers need no key.", API_KEY_ENV)
 
+    async def start(self) -> None:
+        """Connects to the manager, and returns once it has answered."""
+        self._loops = [asyncio.create_task(loop) for loop in (self._link.run(), self._tick())]
+        await self._link.heard.wait()
+
     async def stop(self) -> None:
-        await asyncio.gather(*self._queued.in_background, return_exceptions=True)
+        await asyncio.gather(*self.queued.in_background, return_exceptions=True)
         for task in self._loops:
             task.cancel()
         await asyncio.gather(*self._loops, return_exceptions=True)
@@ -120,7 +124,7 @@ class Api:
             # Queued routes carry all the traffic, so they are found with one look-up.
             route = ROUTES.get((client.method, client.path))
             if route and route.format:
-                await RequestHandler(self._queued, route.format, client).run()
+                await RequestHandler(self.queued, route.format, client).run()
             else:
                 await self._table.answer(client, scope, receive, send)
         finally:
