@@ -15,7 +15,7 @@ from ewsjf_ray.cli.groups import HINTS, SLO, USERS, with_groups
 from ewsjf_ray.config import Settings, Slo, TuningMode, TuningSettings
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.edits import dotted, with_values
-from ewsjf_ray.tuning.priority import yield_the_cpu
+from ewsjf_ray.tuning.niceness import yield_the_cpu
 from ewsjf_ray.workloads.hints import Hints, Users
 
 if TYPE_CHECKING:

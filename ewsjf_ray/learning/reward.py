@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from ewsjf_ray.config import RewardSettings, Slo
 from ewsjf_ray.learning.adjust import Lengths, nearest_queue
-from ewsjf_ray.learning.slo import overshoot, smooth_misses
+from ewsjf_ray.learning.slo import has_objective, overshoots, smooth_misses
 from ewsjf_ray.learning.timings import Timings
 from ewsjf_ray.scheduling.backlog.queues import Span
-from ewsjf_ray.scheduling.cost import PrefillCost
+from ewsjf_ray.scheduling.request import Priority
+from ewsjf_ray.scheduling.step_times import StepTimes
 
 SHORT_SLOWDOWN, LONG_SLOWDOWN = 10, 30
 """A class's penalty is 1/2 at this many times an idle engine's TTFT. For the mixed workload on
@@ -29,24 +30,29 @@ SLO_WEIGHT = 0.9
 class Experience(NamedTuple):
     """What users met, and the penalty for it."""
 
-    short_s: float
+    short_s: float = 0.0
     """Midway between the short requests' mean TTFT and the mean of their worst 5%."""
-    long_s: float
+    long_s: float = 0.0
     """The mean of the long requests' worst 5%, which is steadier than a percentile."""
-    short_penalty: float
-    long_penalty: float
-    throughput_penalty: float
-    slo_penalty: float | None = None
-    """The smooth part of the requests that miss the SLO. This and the next are None without one."""
-    slo_missed: float | None = None
-    slo_missed_long: float | None = None
+    short_penalty: float = 0.0
+    long_penalty: float = 0.0
+    throughput_penalty: float = 0.0
+    slo_share: float = 0.0
+    """The part of the requests that have an objective. The fields below are of those alone."""
+    slo_requests: int = 0
+    """How many are known to have met it or missed it."""
+    slo_penalty: float = 0.0
+    """A smooth `slo_missed`."""
+    slo_missed: float = 0.0
+    slo_missed_long: float = 0.0
 
     @property
     def penalty(self) -> float:
+        """Eq. 5's U: misses for the requests that have an objective, and latency for the rest."""
         guarded = (self.long_penalty + self.throughput_penalty) / 2
-        if self.slo_penalty is None:
-            return (self.short_penalty + guarded) / 2
-        return SLO_WEIGHT * self.slo_penalty + (1 - SLO_WEIGHT) * guarded
+        with_objective = SLO_WEIGHT * self.slo_penalty + (1 - SLO_WEIGHT) * guarded
+        without = (self.short_penalty + guarded) / 2
+        return self.slo_share * with_objective + (1 - self.slo_share) * without
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,13 +73,17 @@ class Measures:
         )
 
     def terms(self, lambdas: RewardSettings) -> dict[str, float]:
+        """The reward and all that it is made of, by name."""
+        met = self.experience._asdict()
+        if not self.experience.slo_share:
+            met = {name: value for name, value in met.items() if not name.startswith("slo_")}
         return {
             "reward": self.reward(lambdas),
             "compactness": self.compactness,
             "balance": self.balance,
             "proliferation": self.proliferation,
             "user": self.experience.penalty,
-            **{k: v for k, v in self.experience._asdict().items() if v is not None},
+            **met,
         }
 
 
@@ -86,55 +96,74 @@ def measure(met: Experience, spans: Sequence[Span], lengths: Lengths) -> Measure
 
 
 @dataclass(frozen=True, slots=True)
-class Objective:
+class Yardstick:
     """What the user term is measured against."""
 
-    cost: PrefillCost
+    times: StepTimes
     slo: Slo
     short_tokens: float
 
     @classmethod
-    def of(
-        cls, cost: PrefillCost, slo: Slo, spans: Sequence[Span], prompts: Lengths
-    ) -> "Objective":
-        """Short are the queues up to the one that holds the median prompt."""
-        median = float(np.median(prompts)) if len(prompts) else 0.0
+    def of(cls, times: StepTimes, slo: Slo, spans: Sequence[Span], prompts: Lengths) -> "Yardstick":
+        """Calls a prompt short if it is in the queue of the median prompt, or a shorter one."""
+        if not len(prompts):
+            return cls(times, slo, 0)
+        median = float(np.median(prompts))
         ends = (span.max_len - 1 for span in spans if span.min_len <= median < span.max_len)
         end = next(ends, median)
-        return cls(cost, slo, end if len(prompts) and end < prompts.max() else median)
+        return cls(times, slo, end if end < prompts.max() else median)
 
     def experience(self, timings: Timings, chosen: NDArray[np.bool_] | None = None) -> Experience:
-        """Of the chosen requests, or of all."""
-        chosen = np.ones(len(timings.arrived_at), np.bool_) if chosen is None else chosen
-        if not chosen.any():
-            return Experience(0.0, 0.0, 0.0, 0.0, 0.0, *[0.0 if self.slo.is_set else None] * 3)
-        cost, prompts, ttft = self.cost, timings.prompt_tokens[chosen], timings.ttft[chosen]
+        """What the chosen requests met, or all. Batch work counts only if it has an objective."""
+        promised = has_objective(self.slo, timings)
+        counted = promised | ~timings.in_class(Priority.BATCH)
+        if chosen is not None:
+            counted &= chosen
+        if not counted.any():
+            return Experience()
+        prompts, ttft = timings.prompt_tokens[counted], timings.ttft[counted]
         short = prompts <= self.short_tokens
 
         short_s = long_s = short_penalty = long_penalty = 0.0
         if short.any():
             short_s = (float(ttft[short].mean()) + _tail(ttft[short])) / 2
-            short_penalty = _scaled(short_s, SHORT_SLOWDOWN * cost(prompts[short].mean()))
+            short_penalty = _scaled(
+                short_s, SHORT_SLOWDOWN * _idle_ttft(self.times, prompts[short].mean())
+            )
         if not short.all():
             long_s = _tail(ttft[~short])
             typical = float(np.average(prompts[~short], weights=prompts[~short]))
-            long_penalty = _scaled(long_s, LONG_SLOWDOWN * cost(typical))
-        lost = prompts[_left_behind(timings, cost)[chosen]].sum() / max(prompts.sum(), 1)
-        met = Experience(short_s, long_s, short_penalty, long_penalty, _scaled(lost, BACKLOG_SHARE))
-        if not self.slo.is_set:
-            return met
-        overshoots = overshoot(self.slo, timings)[chosen]
-        return met._replace(
-            slo_penalty=smooth_misses(overshoots),
-            slo_missed=float(np.mean(overshoots > 1)),
-            slo_missed_long=int(np.sum(overshoots[~short] > 1)) / max(int(np.sum(~short)), 1),
+            long_penalty = _scaled(long_s, LONG_SLOWDOWN * _idle_ttft(self.times, typical))
+        unserved = prompts[_left_behind(timings, self.times)[counted]].sum() / max(prompts.sum(), 1)
+        ratios = overshoots(self.slo, timings)[counted]
+        return Experience(
+            short_s=short_s,
+            long_s=long_s,
+            short_penalty=short_penalty,
+            long_penalty=long_penalty,
+            throughput_penalty=_scaled(unserved, BACKLOG_SHARE),
+            slo_share=float(promised[counted].mean()),
+            slo_requests=int(np.sum(~np.isnan(ratios))),
+            slo_penalty=smooth_misses(ratios),
+            slo_missed=_missed(ratios),
+            slo_missed_long=_missed(ratios[~short]),
         )
 
 
-def _left_behind(timings: Timings, cost: PrefillCost) -> NDArray[np.bool_]:
-    """Still unserved at the last arrival. The latest are excused: theirs is only latency."""
+def _idle_ttft(times: StepTimes, prompt_tokens: float) -> float:
+    return times.idle_step_s + times.prefill(0, prompt_tokens)
+
+
+def _missed(ratios: NDArray[np.float64]) -> float:
+    return int(np.sum(ratios > 1)) / max(int(np.sum(~np.isnan(ratios))), 1)
+
+
+def _left_behind(timings: Timings, times: StepTimes) -> NDArray[np.bool_]:
+    """The requests still unserved at the last arrival, but for those that have only just come."""
     start, end = timings.arrived_at.min(), timings.arrived_at.max()
-    excused = min(LONG_SLOWDOWN * cost(timings.prompt_tokens.mean()), (end - start) / 4)
+    excused = min(
+        LONG_SLOWDOWN * _idle_ttft(times, timings.prompt_tokens.mean()), (end - start) / 4
+    )
     return (timings.first_token_at >= end) & (timings.arrived_at < end - excused)
 
 

@@ -1,10 +1,14 @@
 """What happened to a set of requests, as seen by the monitor, the simulator or the load client."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ewsjf_ray.scheduling.request import Priority
+from ewsjf_ray.workloads.trace import TraceRequest
 
 SHORT_TOKENS = 512
 """Reports call a prompt short up to this length, whatever the policy under test calls short."""
@@ -61,7 +65,12 @@ class Timings:
     """How long a closed loop was measured for."""
     cached_share: float | None = None
     failed: NDArray[np.bool_] | None = None
-    """Beside those that have no first token."""
+    """One with no first token has failed too, whatever this says."""
+    priority: NDArray[np.int8] | None = None
+    """Left out, every request is of the normal class."""
+    slo_ttft_s: NDArray[np.float64] | None = None
+    slo_tpot_s: NDArray[np.float64] | None = None
+    """Both from the caller's gateway, and NaN where it gave none."""
 
     @property
     def ttft(self) -> NDArray[np.float64]:
@@ -77,6 +86,11 @@ class Timings:
     def shorter_half(self) -> NDArray[np.bool_]:
         prompts = self.prompt_tokens
         return prompts <= (np.median(prompts) if len(prompts) else 0)
+
+    def in_class(self, priority: Priority) -> NDArray[np.bool_]:
+        if self.priority is None:
+            return np.full(len(self.arrived_at), priority is Priority.NORMAL)
+        return self.priority == priority
 
     def only(self, kept: NDArray[np.bool_]) -> "Timings":
         values = ((field.name, getattr(self, field.name)) for field in fields(self))
@@ -105,6 +119,15 @@ class Timings:
             longer_half_ttft=Latency.of(self.ttft[~self.shorter_half]),
             cached_share=self.cached_share,
         )
+
+
+def objective_columns(requests: Sequence[TraceRequest]) -> dict[str, Any]:
+    """The fields of `Timings` that say what each of these requests asked for."""
+    return {
+        "priority": np.array([request.priority for request in requests], np.int8),
+        "slo_ttft_s": np.array([request.slo_ttft_s for request in requests], np.float64),
+        "slo_tpot_s": np.array([request.slo_tpot_s for request in requests], np.float64),
+    }
 
 
 def cached_share(prompt_tokens: NDArray[np.int64], cached: NDArray[np.float64]) -> float | None:

@@ -1,1 +1,1 @@
-"""Stored policy versions, and their rollout."""
+"""The versions of a policy: how they are stored, swapped, pinned and rolled back."""

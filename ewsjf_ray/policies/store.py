@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple
 from pydantic import PositiveInt, ValidationError
 
 from ewsjf_ray.config import describe
-from ewsjf_ray.policies.state_dir import Folder
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.validation import Strict
+from ewsjf_ray.state_dir import Folder
 
 logger = logging.getLogger("ray.serve")
 

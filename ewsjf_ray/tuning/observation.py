@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ewsjf_ray.config import Settings
-from ewsjf_ray.learning.reward import Measures, Objective
+from ewsjf_ray.learning.reward import Measures, Yardstick
 from ewsjf_ray.learning.sample import Sample
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.capacity import Capacity
-from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.scheduling.step_times import StepTimes
 from ewsjf_ray.simulation.profile import Profile
 
 
@@ -19,7 +19,7 @@ class Observation:
     sample: Sample
     engines: list[Capacity]
     prior: Profile
-    cost: PrefillCost
+    times: StepTimes
     policy: Policy
     version: int
     hold: str | None = None
@@ -27,9 +27,9 @@ class Observation:
     spans: Sequence[Span] = ()
 
     @property
-    def objective(self) -> Objective:
-        return Objective.of(
-            self.cost, self.settings.slo, self.spans, self.sample.rows["prompt_tokens"]
+    def yardstick(self) -> Yardstick:
+        return Yardstick.of(
+            self.times, self.settings.slo, self.spans, self.sample.rows["prompt_tokens"]
         )
 
 

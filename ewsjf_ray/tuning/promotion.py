@@ -87,7 +87,7 @@ def replayed_windows(unseen: Replay, live: Policy, winner: Policy) -> list[Windo
         timings = [replay.run(policy).timings for policy in (live, winner)]
         later = np.arange(len(replay)) >= (replay.warm_up + len(replay)) / 2
         for half in (replay.judged & ~later, later):
-            windows.append(Window(*(unseen.objective.experience(each, half) for each in timings)))
+            windows.append(Window(*(unseen.yardstick.experience(each, half) for each in timings)))
     return windows
 
 
@@ -96,7 +96,7 @@ def decide(winner: Policy, windows: Sequence[Window], min_gain: float) -> Decisi
     before, after = float(live.mean()), float(won.mean())
     change = f"on unseen traffic the user penalty went from {before:.3f} to {after:.3f}"
     attainment = None
-    if windows[0].live.slo_missed is not None:
+    if windows[0].live.slo_share:
         missed = np.mean([[met.slo_missed or 0 for met in window] for window in windows], axis=0)
         attainment = (1 - float(missed[0]), 1 - float(missed[1]))
         change += f" and SLO attainment from {attainment[0]:.1%} to {attainment[1]:.1%}"
@@ -121,7 +121,7 @@ def _has_risen(window: Window) -> bool:
     """In a quiet window the penalty is near zero, and may double though no more requests miss."""
     live, won = window
     more_miss = (won.slo_missed or 0) > (live.slo_missed or 0) + UNNOTICED_MISSES
-    return won.penalty > (1 + MOST_RISE) * live.penalty and (more_miss or live.slo_missed is None)
+    return won.penalty > (1 + MOST_RISE) * live.penalty and (more_miss or not live.slo_share)
 
 
 def _hurts_long_requests(window: Window) -> bool:

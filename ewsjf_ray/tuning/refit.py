@@ -1,6 +1,6 @@
 """Makes the simulator resemble the live engines, from what the monitor saw."""
 
-from ewsjf_ray.learning.step_times import StepTimes, fit_step_times, typical_engine
+from ewsjf_ray.learning.step_times import fit_step_times, typical_engine
 from ewsjf_ray.scheduling.guard import Guard
 from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.setup import Setup
@@ -11,9 +11,9 @@ from ewsjf_ray.workloads.transforms import clip
 
 def replay_of(seen: Observation) -> Replay:
     """Engines that differ are all modelled as the median one."""
-    sample, engine, prior = seen.sample, typical_engine(seen.engines), StepTimes.of(seen.prior)
+    sample, engine, prior = seen.sample, typical_engine(seen.engines), seen.prior.times
     times = fit_step_times(sample.rows, sample.taken_at, engine, prior) or prior
-    profile = seen.prior.model_copy(update=times._asdict() | {"kv_tokens": engine.kv_tokens})
+    profile = seen.prior.changed(times=times, kv_tokens=engine.kv_tokens)
     setup = Setup(
         profile,
         engines=len(seen.engines),

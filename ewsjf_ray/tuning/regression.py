@@ -62,7 +62,7 @@ def judge(seen: Observation, previous: Period, bias: Bias | None) -> Verdict:
 
     replay, start = replay_of(seen), real.arrived_at[0]
     # Request for request as they really came, or the two could not be compared.
-    replay, objective = replace(replay, trace=open_loop(replay.trace)), seen.objective
+    replay, yardstick = replace(replay, trace=open_loop(replay.trace)), seen.yardstick
 
     def replayed(slowdown: float) -> Timings:
         timings = replay.slowed(slowdown).run(policy).timings
@@ -78,32 +78,39 @@ def judge(seen: Observation, previous: Period, bias: Bias | None) -> Verdict:
         )
 
     if bias is None and before.sum() >= MIN_REQUESTS:
-        was, modelled = (objective.experience(t, before) for t in (real, replayed(1)))
+        was, modelled = (yardstick.experience(t, before) for t in (real, replayed(1)))
         least = 1.0 if replay.setup.streamed else LEAST_UNSTREAMED_BIAS
         bias = Bias(
             max(_ratio(was.short_s, modelled.short_s), least),
             max(_ratio(was.long_s, modelled.long_s), least),
-            max((was.slo_penalty or 0) - (modelled.slo_penalty or 0), 0),
+            max(was.slo_penalty - modelled.slo_penalty, 0),
         )
-    met, expected = (objective.experience(t, after) for t in (real, replayed(SLACK)))
-    return Verdict(_regression(met, expected, bias or Bias()), bias)
+    met, expected = (yardstick.experience(t, after) for t in (real, replayed(SLACK)))
+    known = bias or Bias()
+    return Verdict(_more_misses(met, expected, known) or _longer_waits(met, expected, known), bias)
 
 
 def _ratio(real: float, simulated: float) -> float:
     return real / simulated if simulated else 1.0
 
 
-def _regression(met: Experience, expected: Experience, bias: Bias) -> str | None:
-    if met.slo_penalty is not None:
-        explained = (expected.slo_penalty or 0) + bias.misses
-        # By the odds, as a part that is already large cannot grow by half.
-        likelier = met.slo_penalty * (1 - explained) > TOLERANCE * explained * (1 - met.slo_penalty)
-        if likelier and met.slo_penalty - explained > NOTICEABLE:
-            return (
-                f"{met.slo_missed:.0%} of requests missed the SLO, where the load explains "
-                f"{(expected.slo_missed or 0) + bias.misses:.0%}"
-            )
+def _more_misses(met: Experience, expected: Experience, bias: Bias) -> str | None:
+    if met.slo_requests < MIN_REQUESTS:
         return None
+    real, explained = met.slo_penalty, expected.slo_penalty + bias.misses
+    # Odds are compared, as a share that is already large cannot grow by half.
+    likelier = real * (1 - explained) > TOLERANCE * explained * (1 - real)
+    if likelier and real - explained > NOTICEABLE:
+        return (
+            f"{met.slo_missed:.0%} of requests missed the SLO, where the load explains "
+            f"{expected.slo_missed + bias.misses:.0%}"
+        )
+    return None
+
+
+def _longer_waits(met: Experience, expected: Experience, bias: Bias) -> str | None:
+    if met.slo_share == 1:
+        return None  # A wait within an objective is no harm.
     for name, seconds, penalty, explained in (
         ("short", met.short_s, met.short_penalty, expected.short_s * bias.short),
         ("long", met.long_s, met.long_penalty, expected.long_s * bias.long),

@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 
 from ewsjf_ray.config import RewardSettings, Slo
 from ewsjf_ray.learning.partition import refine_and_prune
-from ewsjf_ray.learning.reward import Measures, Objective, measure
+from ewsjf_ray.learning.reward import Measures, Yardstick, measure
 from ewsjf_ray.scheduling.policy import Partitioning, Policy
-from ewsjf_ray.simulation.fitting import COEFFICIENTS
 from ewsjf_ray.simulation.setup import Result, Setup
 from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.tuning.edits import with_values
@@ -34,11 +33,11 @@ class Replay:
         return len(self.trace.requests)
 
     @cached_property
-    def objective(self) -> Objective:
+    def yardstick(self) -> Yardstick:
         """With the default policy's queues, so that no trial can choose how it is judged."""
         prompts = np.array([request.prompt_tokens for request in self.trace.requests])
         spans = refine_and_prune(prompts, Partitioning())
-        return Objective.of(self.setup.profile.prefill_cost(), self.slo, spans, prompts)
+        return Yardstick.of(self.setup.profile.times, self.slo, spans, prompts)
 
     @property
     def judged(self) -> NDArray[np.bool_]:
@@ -53,7 +52,7 @@ class Replay:
 
     def measure(self, policy: Policy) -> Measures:
         result = self.run(policy)
-        met = self.objective.experience(result.timings, self.judged)
+        met = self.yardstick.experience(result.timings, self.judged)
         return measure(met, result.spans, np.asarray(result.lengths))
 
     def terms(self, lambdas: RewardSettings, policy: Policy) -> dict[str, float]:
@@ -77,13 +76,12 @@ class Replay:
 
     def latest(self, engine_s: float) -> "Replay":
         """The newest requests that take this much engine time."""
-        cost, spent, count = self.setup.profile.prefill_cost(), 0.0, 0
+        times, spent, count = self.setup.profile.times, 0.0, 0
         for request in reversed(self.trace.requests):
             prompt = request.prompt_tokens // request.prompts
             cached = request.cached_tokens or (prompt if request.after else 0)
-            step_s = cost.decode_step(1, prompt) - cost.c0
-            spent += request.prompts * (cost(prompt) - cost(min(cached, prompt)))
-            spent += request.sequences * request.output_tokens * step_s
+            spent += request.prompts * times.prefill(min(cached, prompt), prompt)
+            spent += request.sequences * request.output_tokens * times.reply_token(prompt)
             count += 1
             if spent >= engine_s:
                 break
@@ -96,8 +94,10 @@ class Replay:
 
     def slowed(self, factor: float) -> "Replay":
         profile = self.setup.profile
-        slower = {name: factor * getattr(profile, name) for name in COEFFICIENTS}
-        return replace(self, setup=replace(self.setup, profile=profile.model_copy(update=slower)))
+        return replace(
+            self,
+            setup=replace(self.setup, profile=profile.changed(times=profile.times.scaled(factor))),
+        )
 
 
 def as_recorded(trace: Trace, setup: Setup) -> Trace:

@@ -12,9 +12,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ewsjf_ray.policies.state_dir import Folder
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.setup import Setup
+from ewsjf_ray.state_dir import Folder
 from ewsjf_ray.tuning.promotion import Decision
 from ewsjf_ray.tuning.search import Trial
 

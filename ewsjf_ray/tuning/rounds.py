@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from ewsjf_ray.config import Slo, TuningSettings
 from ewsjf_ray.learning.slo import attainment
-from ewsjf_ray.policies.state_dir import Folder
 from ewsjf_ray.policies.versions import SwapRefused
 from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.state_dir import Folder
 from ewsjf_ray.tuning.edits import with_values
 from ewsjf_ray.tuning.link import Link, only_round
 from ewsjf_ray.tuning.live import LiveTrials

@@ -11,9 +11,9 @@ from pyarrow.fs import FSSpecHandler, PyFileSystem
 from ray import tune
 from ray.tune.search.hyperopt import HyperOptSearch
 
-from ewsjf_ray.policies.state_dir import Folder
 from ewsjf_ray.scheduling.policy import Policy
-from ewsjf_ray.tuning.priority import yield_the_cpu
+from ewsjf_ray.state_dir import Folder
+from ewsjf_ray.tuning.niceness import yield_the_cpu
 from ewsjf_ray.tuning.space import Point, Space
 
 STARTUP_TRIALS = 4

@@ -9,11 +9,14 @@ from typing import Annotated, Any
 import orjson
 from pydantic import BaseModel, Field, ValidationError
 
+from ewsjf_ray.scheduling.request import DEFAULT_TENANT, Priority, PriorityName
 from ewsjf_ray.workloads.trace import Trace, TraceRequest
 
 FORMAT = "ewsjf-trace"
 FORMAT_VERSION = 2
 MEDIA_TYPE = "application/x-ndjson"
+
+_Limit = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
 
 class Details(BaseModel):
@@ -26,6 +29,11 @@ class Details(BaseModel):
     sequences: Annotated[int, Field(ge=1, le=2**16)] = 1
     prompts: Annotated[int, Field(ge=1, le=2**16)] = 1
     cached_tokens: Annotated[int, Field(ge=0)] = 0
+    tenant: str = DEFAULT_TENANT
+    priority: PriorityName = "normal"
+    adapter: str | None = None
+    slo_ttft_s: _Limit | None = None
+    slo_tpot_s: _Limit | None = None
 
 
 _OPTIONAL = ("blocks", *(name for name in Details.model_fields if name != "id"))
@@ -45,7 +53,7 @@ def trace_lines(
         record |= {"id": index} if index in awaited else {}
         for name in _OPTIONAL:
             if (value := getattr(request, name)) != TraceRequest._field_defaults[name]:
-                record[name] = value
+                record[name] = value.name.lower() if isinstance(value, Priority) else value
         record |= zip(columns, values, strict=True)
         yield orjson.dumps(record, option=options)
 
@@ -78,6 +86,11 @@ def with_details(rows: Sequence[TraceRequest], details: Sequence[Details]) -> li
             sequences=max(each.sequences, each.prompts),
             prompts=each.prompts,
             cached_tokens=each.cached_tokens,
+            tenant=each.tenant,
+            priority=Priority[each.priority.upper()],
+            adapter=each.adapter,
+            slo_ttft_s=each.slo_ttft_s,
+            slo_tpot_s=each.slo_tpot_s,
         )
         for row, each in zip(rows, details, strict=True)
     ]

@@ -72,5 +72,5 @@ def observe(trace, setup, swap=None, **settings):
     with patch.object(simulator, "Scheduler", Monitored):
         simulator.simulate(trace, setup)
     engines = [setup.flags.capacity(setup.profile)] * setup.engines
-    cost = setup.profile.prefill_cost()
-    return Observation(Settings(**settings), samples[0], engines, REFERENCE, cost, setup.policy, 1)
+    times = setup.profile.times
+    return Observation(Settings(**settings), samples[0], engines, REFERENCE, times, setup.policy, 1)

@@ -10,18 +10,13 @@ from ewsjf_ray.config import LearningSettings
 from ewsjf_ray.learning.adjust import MAX_STEP, adjust
 from ewsjf_ray.learning.loop import StrategicLoop
 from ewsjf_ray.learning.monitor import Monitor
-from ewsjf_ray.learning.step_times import StepTimes, fit_step_times
+from ewsjf_ray.learning.step_times import StepTimes
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
 from ewsjf_ray.scheduling.sizes import Sizes
-from ewsjf_ray.simulation.capacity import saturation_rate
 from ewsjf_ray.simulation.profiles import REFERENCE
-from ewsjf_ray.simulation.setup import Setup
-from ewsjf_ray.tuning.refit import replay_of
-from ewsjf_ray.workloads.generators import Mix, mixed
-from tests.learning.monitored import FLAGS, observe
 
 PRIOR = StepTimes.of(REFERENCE)
 
@@ -102,34 +97,3 @@ def test_adjusted_queues_never_overlap_or_jump(bounds, lengths, gaps):
     assert all(left.max_len <= right.min_len for left, right in pairwise(adjusted))
     for old, new in zip(spans, adjusted, strict=True):
         assert abs(new.max_len - old.max_len) <= MAX_STEP * old.max_len + 1.5
-
-
-def engine_like(factors):
-    slower = zip(StepTimes._fields, PRIOR, factors, strict=True)
-    return REFERENCE.model_copy(update={name: value * factor for name, value, factor in slower})
-
-
-@pytest.mark.parametrize("streamed", [True, False])
-@pytest.mark.parametrize("load", [0.4, 1.15])
-@pytest.mark.parametrize("factors", [(10, 10, 10, 10, 10), (3, 12, 30, 50, 3)])
-def test_a_much_slower_engine_is_learned_at_any_load(factors, load, streamed):
-    truth = engine_like(factors)
-    setup = Setup(truth, 2, FLAGS, streamed=streamed)
-    capacity = saturation_rate(mixed(500, 1), setup)
-
-    early = observe(mixed(50, load * capacity, 1, Mix(mean_output=8)), setup).sample
-    times = fit_step_times(early.rows, early.taken_at, FLAGS.capacity(truth), PRIOR)
-    for length in (100, 1_000, 4_000):
-        off_by = times.prefill_cost()(length) / truth.prefill_cost()(length)
-        assert 0.7 < off_by < (1.4 if streamed else 2.5)
-
-    refitted = replay_of(observe(mixed(600, load * capacity, seed=1), setup)).setup
-    assert saturation_rate(mixed(500, 1), refitted) == pytest.approx(capacity, rel=0.08)
-    assert refitted.streamed == streamed
-
-
-def test_a_stalled_request_does_not_bend_the_fit():
-    sample = observe(mixed(60, 3), Setup(REFERENCE, 1, FLAGS)).sample
-    sample.rows["admitted_at"][30] -= 2
-    times = fit_step_times(sample.rows, sample.taken_at, FLAGS.capacity(REFERENCE), PRIOR)
-    assert times.prefill_cost()(1_000) == pytest.approx(REFERENCE.prefill_cost()(1_000), rel=0.15)

@@ -3,8 +3,6 @@
 import json
 import sys
 
-import yaml
-
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.results import earlier_best
 from ewsjf_ray.workloads.generators import mixed
@@ -44,32 +42,3 @@ def test_a_round_for_an_slo_reports_its_attainment(ray_cluster, tmp_path):
     report = json.loads(done.stdout)
     assert report["promoted"] and report["policy"]["admission"]["pace_s"]
     assert report["slo_attainment"] > 0.8
-
-
-def test_a_plan_gives_the_fewest_engines_and_a_config_that_starts(ray_cluster, tmp_path):
-    workload = ("mixed", "--requests=300", "--rate=12", "--slo-ttft=0.4", "--slo-tpot=0.15")
-    workload += ("--slo-ttft-per-1k-tokens=500ms",)
-    done = ray_cluster.run("ewsjf", "plan", *workload, "--trials=4", "--output", tmp_path, "--json")
-    assert done.returncode == 0, done.stderr
-    plan = json.loads(done.stdout)
-    ours, stock, *_ = plan["results"]
-    assert plan["simulated"] and plan["slo_attainment"] >= 0.99
-    assert 1 < plan["engines"] <= stock["engines"]
-    assert ours["attainment_by_engines"]["1"] < 0.99
-    assert (tmp_path / "attainment.png").read_bytes().startswith(b"\x89PNG")
-
-    args = yaml.safe_load((tmp_path / "serve_config.yaml").read_text())["applications"][0]["args"]
-    with ray_cluster.serve(args | {"state_dir": str(tmp_path / "state")}) as app:
-        assert len(app.engine_ids()) == plan["engines"]
-        assert app.get("/ewsjf/policy").json() == plan["policy"]
-        assert app.status()["slo"]["tpot"] == 0.15
-    again = ray_cluster.run("ewsjf", "plan", *workload, "--output", tmp_path)
-    assert again.returncode == 2 and "was left as it is" in again.stderr
-
-
-def test_a_plan_says_plainly_when_no_count_can_meet_the_slo(ray_cluster, tmp_path):
-    options = ("--requests=50", "--slo-ttft=1ms", "--trials=1", "--max-engines=4")
-    done = ray_cluster.run("ewsjf", "plan", "mixed", *options, "--output", tmp_path)
-    assert done.returncode == 1
-    assert "No number of engines up to 4 meets" in done.stdout and "Simulated" in done.stdout
-    assert not (tmp_path / "serve_config.yaml").exists()

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from ewsjf_ray.config import RewardSettings, Slo
-from ewsjf_ray.learning.reward import Experience, Objective, measure
+from ewsjf_ray.learning.reward import Experience, Yardstick, measure
 from ewsjf_ray.learning.timings import Timings
 from ewsjf_ray.scheduling.backlog.queues import Span
-from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.scheduling.step_times import StepTimes
 from ewsjf_ray.simulation.profiles import REFERENCE
 from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.tuning.promotion import Window, decide, nominate
@@ -31,7 +31,7 @@ def test_eq_5_on_values_worked_by_hand():
     prompts, arrived = np.array([100, 100, 1200, 100]), np.array([0.0, 1, 2, 10])
     timings = Timings(prompts, prompts, arrived, arrived + np.array([1, 1, 9, 4]), arrived)
     spans = [Span(100, 101, 100), Span(1200, 1201, 1200)]
-    met = Objective.of(PrefillCost(0.1, 0, 0), Slo(), spans, prompts).experience(timings)
+    met = Yardstick.of(StepTimes(0.1, 0, 0, 0, 0), Slo(), spans, prompts).experience(timings)
     assert met[:5] == pytest.approx((3, 9, 3 / (3 + 1), 9 / (9 + 3), 0.8 / (0.8 + 0.2)))
 
     lambdas = RewardSettings(compactness=1, balance=2, proliferation=3, user=4)

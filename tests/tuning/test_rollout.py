@@ -6,8 +6,8 @@ import time
 import pytest
 
 from ewsjf_ray.config import Settings
-from ewsjf_ray.policies import rollout
 from ewsjf_ray.policies.versions import StaleVersion, SwapRefused
+from ewsjf_ray.queue_manager.tuning import rollout
 from ewsjf_ray.queue_manager.tuning.calls import TunerCalls
 from ewsjf_ray.queue_manager.tuning.controller import PolicyController
 from ewsjf_ray.scheduling.capacity import Capacity

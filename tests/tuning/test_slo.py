@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from ewsjf_ray.cli.main import app
 from ewsjf_ray.config import RewardSettings, Slo
 from ewsjf_ray.learning.reward import Experience
-from ewsjf_ray.learning.slo import attainment, overshoot, smooth_misses
+from ewsjf_ray.learning.slo import attainment, overshoots, smooth_misses
 from ewsjf_ray.learning.timings import Timings
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.engine import Flags
@@ -48,7 +48,7 @@ def test_attainment_on_values_worked_by_hand():
         finished_at=np.array([2.5, 2.5, 3.5, 2.6, 9.0, np.nan]),
     )
     slo = Slo(ttft="2s", ttft_per_1k_tokens="100ms", tpot="80ms")
-    assert overshoot(slo, timings) == pytest.approx([1, 2.2 / 2.1, 1, 2, 1 / 2.1, np.inf])
+    assert overshoots(slo, timings) == pytest.approx([1, 2.2 / 2.1, 1, 2, 1 / 2.1, np.inf])
     assert attainment(slo, timings) == 0.5
     assert attainment(Slo(tpot=1), timings) == 5 / 6
     assert attainment(Slo(), timings) is None
@@ -85,7 +85,7 @@ def test_the_first_guess_is_nominated_where_all_the_best_trials_would_lose_throu
 
 def test_a_quiet_window_in_which_no_more_miss_does_not_stop_a_winner():
     def met(penalty, missed):
-        return Experience(1, 1, 0.1, 0.1, 0, penalty, missed, missed)
+        return Experience(1, 1, 0.1, 0.1, 0, 1, 100, penalty, missed, missed)
 
     busy = [Window(met(0.6, 0.6), met(0.2, 0.2))] * 3
     assert decide(PACED, [*busy, Window(met(0.01, 0), met(0.04, 0))], 0.03).winner
@@ -93,7 +93,9 @@ def test_a_quiet_window_in_which_no_more_miss_does_not_stop_a_winner():
 
 
 def test_no_winner_gains_by_abandoning_long_requests():
-    live = Experience(1, 10, 0.5, 0.3, 0, slo_penalty=0.4, slo_missed=0.4, slo_missed_long=0.4)
+    live = Experience(
+        1, 10, 0.5, 0.3, 0, 1, 100, slo_penalty=0.4, slo_missed=0.4, slo_missed_long=0.4
+    )
     won = live._replace(long_s=50, long_penalty=0.7, slo_penalty=0.25, slo_missed=0.25)
     assert "long requests" in decide(PACED, [Window(live, won)] * 2, 0.03).reason
     assert decide(PACED, [Window(live, won._replace(slo_missed_long=0.2))] * 2, 0.03).winner

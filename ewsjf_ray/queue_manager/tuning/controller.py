@@ -4,24 +4,24 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable
-from dataclasses import asdict
+from dataclasses import astuple
 from typing import Any
 
 from ewsjf_ray.config import Settings
 from ewsjf_ray.learning.loop import StrategicLoop
 from ewsjf_ray.learning.monitor import Monitor
-from ewsjf_ray.learning.reward import Measures, Objective, measure
+from ewsjf_ray.learning.reward import Measures, Yardstick, measure
 from ewsjf_ray.learning.sample import Sample
-from ewsjf_ray.learning.step_times import StepTimes
-from ewsjf_ray.policies.rollout import Rollout
 from ewsjf_ray.policies.store import PolicyStore
 from ewsjf_ray.policies.versions import Policies
 from ewsjf_ray.queue_manager.offload import offload
 from ewsjf_ray.queue_manager.tuning.jobs import Jobs
+from ewsjf_ray.queue_manager.tuning.rollout import Rollout
 from ewsjf_ray.queue_manager.tuning.schedule import Schedule
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.scheduling.step_times import StepTimes
 from ewsjf_ray.simulation.profiles import load_profile
 from ewsjf_ray.tuning.observation import Observation
 
@@ -47,7 +47,7 @@ class PolicyController:
         self.schedule = Schedule(jobs)
         self._scheduler = scheduler
         self._prior = load_profile(settings.engine.profile)
-        self._loop = StrategicLoop(scheduler, self.monitor, StepTimes.of(self._prior), offload)
+        self._loop = StrategicLoop(scheduler, self.monitor, self._prior.times, offload)
         self._terms: dict[str, float] | None = None
         self._measured_arrivals, self._measured_at = 0, 0.0
 
@@ -75,7 +75,7 @@ class PolicyController:
         history = self.policies.history()[:VERSIONS_IN_STATUS]
         return {
             "policy_version": self.policy_version,
-            "prefill_cost": asdict(self._scheduler.cost),
+            "prefill_cost": self._typical_times().as_prefill_cost(),
             "tuning": {
                 "pinned": self.policies.pinned,
                 "watching": self.rollout.watching,
@@ -93,15 +93,18 @@ class PolicyController:
     def observe(self, requests: int) -> Observation:
         return Observation(
             settings=self.settings,
-            sample=self.monitor.sample(requests, time.monotonic()),
+            sample=self.monitor.sample(requests, time.monotonic(), self.settings.slo),
             engines=[e.capacity for e in self._scheduler.engines.values() if not e.draining],
             prior=self._prior,
-            cost=self._scheduler.cost,
+            times=self._typical_times(),
             policy=self.policies.settled.policy,
             version=self.policy_version,
             hold=self._hold(),
             spans=self._scheduler.spans,
         )
+
+    def _typical_times(self) -> StepTimes:
+        return StepTimes(*astuple(self._scheduler.cost))
 
     def _hold(self) -> str | None:
         if (ordering := self.settings.scheduler.policy) != "ewsjf":
@@ -119,10 +122,10 @@ class PolicyController:
         self.on_change()
 
     def _measure(self, requests: int) -> Measures:
-        sample = Sample(self.monitor.latest(requests), time.monotonic())
+        sample = Sample(self.monitor.latest(requests), time.monotonic(), self.settings.slo)
         spans, prompts = self._scheduler.spans, sample.rows["prompt_tokens"]
-        objective = Objective.of(self._scheduler.cost, self.settings.slo, spans, prompts)
-        return measure(objective.experience(sample.timings()), spans, sample.rows["length"])
+        yardstick = Yardstick.of(self._typical_times(), self.settings.slo, spans, prompts)
+        return measure(yardstick.experience(sample.timings()), spans, sample.rows["length"])
 
     async def _learn(self) -> None:
         learning, now = self.settings.learning, time.monotonic()
