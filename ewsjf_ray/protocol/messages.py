@@ -7,9 +7,9 @@ gives it.
 from enum import StrEnum
 from typing import Annotated, NamedTuple, Protocol
 
-from msgspec import Meta, Struct
+from msgspec import Meta, Struct, field
 
-from ewsjf_ray.protocol.engine import EngineInfo
+from ewsjf_ray.protocol.engine import EngineInfo, PoolState
 from ewsjf_ray.protocol.outcomes import Outcome, ReplyHeaders
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.request import Priority
@@ -56,6 +56,7 @@ class ModelState(Struct):
     draining: list[str]
     policy_version: int
     spans: list[Span]
+    pool: PoolState = field(default_factory=PoolState)
 
 
 class State(Message):
@@ -220,6 +221,7 @@ class Finish(Message):
     tenant: str | None = None
     """None if the caller's key was refused."""
     priority: Priority = Priority.NORMAL
+    adapter: str | None = None
     path: str = ""
     status: int = 0
     """The HTTP status that stands for how it ended: the engine's own, where it answered."""

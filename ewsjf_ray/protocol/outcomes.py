@@ -26,8 +26,11 @@ class Outcome(StrEnum):
 
     INVALID_REQUEST = "invalid_request", 400
     TOO_DEEP = "json_too_deep", 400
+    OVER_TENANT_LIMIT = "exceeds_tenant_limit", 400
+    STORAGE_QUOTA = "storage_quota_exceeded", 400
     UNAUTHORIZED = "invalid_api_key", 401
     FORBIDDEN = "forbidden", 403
+    MODEL_NOT_ALLOWED = "model_not_allowed", 403
     NOT_FOUND = "not_found", 404
     UNKNOWN_MODEL = "model_not_found", 404
     WRONG_METHOD = "method_not_allowed", 405
@@ -38,11 +41,14 @@ class Outcome(StrEnum):
     QUEUE_FULL = "queue_full", 429
     QUEUE_BYTES_FULL = "queue_bytes_full", 429
     RATE_LIMITED = "rate_limit_exceeded", 429
+    TOO_MANY_OPEN = "too_many_open_requests", 429
     WAITED_TOO_LONG = "waited_too_long", 429
     DEADLINE_PASSED = "deadline_passed", 429
     NO_ENGINE = "no_engine", 503
     NO_MANAGER = "no_queue_manager", 503
     STATE_UNWRITABLE = "state_unwritable", 503
+    NO_BATCH_WORKER = "no_batch_worker", 503
+    STORAGE_FULL = "storage_full", 507
     INTERNAL_ERROR = "internal_error", 500
 
 
