@@ -1,0 +1,62 @@
+"""The step flags that an engine gets when the operator sets none.
+
+The rule has four parts:
+
+1. A chunk is the smallest power of two whose prefill takes four times as long as a decode step of
+   a half-full engine. A long prompt then runs at four fifths of its full speed beside replies.
+2. It is halved for as long as a step with one chunk takes longer than the SLO lets a short prompt
+   wait for its first token.
+3. It always holds what the model cannot split: its largest image, or two of its Mamba blocks.
+4. The step budget is two chunks, so that a short prompt can always join a long one.
+"""
+
+from ewsjf_ray.scheduling.objective import Slo
+from ewsjf_ray.scheduling.request import Priority
+from ewsjf_ray.simulation.engine import Flags
+from ewsjf_ray.simulation.profile import Profile
+
+CHUNKS = (1024, 2048, 4096, 8192)
+"""A chunk of 512 and one decode would just miss vLLM's CUDA graphs, which end at 512 tokens."""
+CHUNKS_IN_A_STEP = 2
+DECODE_STEPS_IN_A_CHUNK = 4
+TYPICAL_SEQUENCES = 32
+SHORT_PROMPT_TOKENS = 512
+
+
+def default_flags(profile: Profile, slo: Slo | None = None) -> Flags:
+    """The step budget and the long-prefill threshold for this model, GPU and SLO."""
+    times, chunks = profile.times, usable_chunks(profile)
+    decode_s = times.decode_step(TYPICAL_SEQUENCES, profile.kv_tokens / 2)
+    wanted_s = DECODE_STEPS_IN_A_CHUNK * decode_s
+    chunk = next((size for size in chunks if times.prefill(0, size) >= wanted_s), chunks[-1])
+
+    slo = slo or Slo()
+    limit_s = min(slo.objective(SHORT_PROMPT_TOKENS, priority).ttft_s for priority in Priority)
+    while chunk > chunks[0] and times.step(chunk, chunk**2, 0, 0) > limit_s:
+        chunk //= 2
+    return flags_with_chunk(chunk)
+
+
+def flag_choices(profile: Profile) -> list[Flags]:
+    """Every set of flags that the rule could give this model. A plan or a tuner tries them all."""
+    return [flags_with_chunk(chunk) for chunk in usable_chunks(profile)]
+
+
+def flags_with_chunk(chunk: int) -> Flags:
+    return Flags(
+        max_num_batched_tokens=CHUNKS_IN_A_STEP * chunk, long_prefill_token_threshold=chunk
+    )
+
+
+def usable_chunks(profile: Profile) -> list[int]:
+    least = least_chunk(profile)
+    return [chunk for chunk in CHUNKS if chunk >= least] or [least]
+
+
+def least_chunk(profile: Profile) -> int:
+    """The lowest threshold that does not slow this model down.
+
+    An image that is larger runs only when it is alone. A Mamba chunk is cut back to the end of a
+    block, so with less than two blocks it can lose half of its tokens.
+    """
+    return max(profile.image_tokens or 0, 2 * (profile.mamba_block_tokens or 0))
