@@ -1,6 +1,7 @@
 """`engine.vllm_args`: the command line they make, and what they say of an engine."""
 
 import json
+import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from math import prod
@@ -12,6 +13,9 @@ from pydantic import TypeAdapter, ValidationError
 
 from ewsjf_ray.config import describe
 from ewsjf_ray.simulation.engine import Flags
+
+BUDGET = "max-num-batched-tokens"
+THRESHOLD = "long-prefill-token-threshold"
 
 # Without a threshold, one long prompt takes every step whole and no short one can join it.
 DEFAULTS = {"max-num-batched-tokens": 4096, "long-prefill-token-threshold": 512}
@@ -29,14 +33,22 @@ _RESERVED = {
     "model": "set engine.model",
     "api-key": "each engine gets a key of its own; set EWSJF_API_KEY to guard the Router",
 }
-_SHORT_NAMES = {
+_PARALLEL_SIZES = {
     "tp": "tensor-parallel-size",
     "pp": "pipeline-parallel-size",
     "dp": "data-parallel-size",
     "pcp": "prefill-context-parallel-size",
-    "q": "quantization",
 }
-_PARALLEL_SIZES = [name for name in _SHORT_NAMES.values() if name.endswith("parallel-size")]
+_SHORT_NAMES = _PARALLEL_SIZES | {
+    "ac": "attention-config",
+    "cc": "compilation-config",
+    "dcp": "decode-context-parallel-size",
+    "ep": "enable-expert-parallel",
+    "q": "quantization",
+    "sc": "speculative-config",
+}
+_SHORT_FLAG = re.compile(r"-[A-Za-z]{1,3}\d?")
+"""Such as `-dpl` or `-O3`. One that we do not know goes to vLLM as it was written."""
 _WITHOUT_NEGATIVE = {"disable-log-stats", "aggregate-engine-logging"}
 _JSON_LISTS = {"allowed-origins", "allowed-methods", "allowed-headers"}
 _SUFFIXES = {"k": 10**3, "m": 10**6, "K": 2**10, "M": 2**20}
@@ -47,13 +59,17 @@ def normalize(vllm_args: Mapping[str, Any]) -> dict[str, Any]:
     flags = {}
     for key, value in vllm_args.items():
         # Only the part before a dot is a flag's name; the rest is a key in its JSON.
-        name, dot, inner = str(key).lstrip("-").partition(".")
-        name = name.replace("_", "-")
+        written, dot, inner = str(key).partition(".")
+        name = written.lstrip("-").replace("_", "-")
         if name.startswith("no-") and isinstance(value, bool):
             name, value = name.removeprefix("no-"), not value
         if name in _RESERVED:
             raise ValueError(f"engine.vllm_args.{key}: {_RESERVED[name]}")
-        flags[_SHORT_NAMES.get(name, name) + dot + inner] = value
+        if name in _SHORT_NAMES:
+            name = _SHORT_NAMES[name]
+        elif _SHORT_FLAG.fullmatch(written):
+            name = written
+        flags[name + dot + inner] = value
     if (path := flags.pop("config", None)) is not None:
         return normalize(_read_config(str(path))) | flags
     return flags
@@ -86,19 +102,22 @@ def without_refused_defaults(flags: Mapping[str, Any], errors: Iterable[str]) ->
 
 
 def command_line(flags: Mapping[str, Any]) -> list[str]:
-    """A null leaves the flag out, which undoes one of our defaults."""
+    """The words for `vllm serve`. A null leaves its flag out, which undoes one of our defaults."""
     words = []
     for name, value in flags.items():
         if value is None or value == [] or (value is False and name in _WITHOUT_NEGATIVE):
             continue
+        is_short = name.startswith("-")
+        flag = name if is_short else f"--{name}"
         if isinstance(value, bool) and "." not in name:
-            words.append(f"--{name}" if value else f"--no-{name}")
+            if value or not is_short:
+                words.append(flag if value else f"--no-{name}")
         elif isinstance(value, list) and name == "middleware":
-            words += [f"--{name}={item}" for item in value]
+            words += [f"{flag}={item}" for item in value]
         elif isinstance(value, list) and "." not in name and name not in _JSON_LISTS:
-            words += [f"--{name}", *map(_word, value)]
+            words += [flag, *map(_word, value)]
         else:
-            words += [f"--{name}", _word(value)]
+            words += [flag, _word(value)]
     return words
 
 
@@ -120,8 +139,14 @@ def count(flags: Mapping[str, Any], name: str, least: int = 1) -> int | None:
     return value
 
 
+def context_length(flags: Mapping[str, Any]) -> int | None:
+    """`max-model-len`, or None where that is left to vLLM."""
+    is_auto = str(flags.get("max-model-len")) in ("auto", "-1")
+    return None if is_auto else count(flags, "max-model-len")
+
+
 def gpus_needed(flags: Mapping[str, Any]) -> int:
-    return prod(count(flags, name) or 1 for name in _PARALLEL_SIZES)
+    return prod(count(flags, name) or 1 for name in _PARALLEL_SIZES.values())
 
 
 def template_args(flags: Mapping[str, Any]) -> dict[str, Any]:
@@ -136,10 +161,12 @@ def template_args(flags: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def scheduling_flags(flags: Mapping[str, Any]) -> Flags:
+    """Those of the flags that the scheduler and the step model take into account."""
     values = {
-        "max_num_batched_tokens": count(flags, "max-num-batched-tokens"),
-        "max_num_seqs": count(flags, "max-num-seqs"),
-        "long_prefill_token_threshold": count(flags, "long-prefill-token-threshold", least=0),
+        "max_num_batched_tokens": count(flags, BUDGET),
+        # vLLM requires the first to be the lower, and runs no more than that at once.
+        "max_num_seqs": count(flags, "max-num-active-seqs") or count(flags, "max-num-seqs"),
+        "long_prefill_token_threshold": count(flags, THRESHOLD, least=0),
         "enable_prefix_caching": flags.get("enable-prefix-caching"),
         "scheduling_policy": flags.get("scheduling-policy"),
         "watermark": flags.get("watermark"),
