@@ -1,97 +1,105 @@
 """The requests of all Routers: each waits here for a lease, and gives it back once."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from math import inf
 
-from ewsjf_ray.models import ONLY
-from ewsjf_ray.protocol.messages import Acquire, Finish, Grant, Hold, Peer, Queued, Reject, Resume
+from ewsjf_ray.models import ONLY, names_of
+from ewsjf_ray.protocol.engine import EngineInfo
+from ewsjf_ray.protocol.messages import Acquire, Finish, Grant, Hold, Queued, Reject, Resume, Retry
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
+from ewsjf_ray.protocol.seniority import Seniority
+from ewsjf_ray.queue_manager.entries import Entry, Session
 from ewsjf_ray.queue_manager.limits import QueueLimits
 from ewsjf_ray.queue_manager.model import Model
-from ewsjf_ray.queue_manager.stats.record import Record
+from ewsjf_ray.queue_manager.quotas import Quotas
+from ewsjf_ray.queue_manager.recording import record_of
+from ewsjf_ray.queue_manager.stats.record import ENDINGS, RESULTS, Record, Result
 from ewsjf_ray.queue_manager.stats.totals import Totals
 from ewsjf_ray.scheduling.leases import Lease
+from ewsjf_ray.scheduling.objective import Ending
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.sizes import Sizes
 
-
-@dataclass(eq=False, slots=True)
-class Session:
-    """One Router. It outlasts a cut connection by a moment."""
-
-    name: str
-    peer: Peer | None = None
-    entries: dict[int, "Entry"] = field(default_factory=dict)
-    unconfirmed: set[int] | None = None
-    """Between `Hello` and `Synced`: the requests that it has not named again."""
-    silent_ticks: int = 0
-
-
-@dataclass(eq=False, slots=True)
-class Entry:
-    session: Session
-    id: int
-    model: Model | None = None
-    request: Request | None = None
-    lease: Lease | None = None
-    """The last, which may have been given back."""
-    url: str = ""
+_ENGINE_FAULTS = (Outcome.ENGINE_ERROR, Outcome.ENGINE_LOST)
+_FULL_STATUSES = (429, 503)
+_LIKELY_RETRIED = (Outcome.CLIENT_LEFT, Outcome.WAITED_TOO_LONG)
+_JUDGES_POLICY = (Result.COMPLETED, Result.FAILED)
+"""No policy could have saved an invalid request, so one must not lead to a rollback."""
 
 
 class Dispatcher:
-    def __init__(self, models: Mapping[str, Model], limits: QueueLimits, strays: Totals) -> None:
-        """`strays` counts the calls that ended before their model was known."""
+    def __init__(
+        self,
+        models: Mapping[str, Model],
+        limits: QueueLimits,
+        without_model: Totals,
+        on_record: Callable[[Record], None] = lambda record: None,
+    ) -> None:
+        """`without_model` counts the calls that ended before their model was known."""
         self.limits = limits
+        self.quotas = Quotas()
         self.due: set[Model] = set()
-        """Those that have had an event since their last round."""
+        """The models that have had an event since their last round."""
+        self.waiters: dict[Request, Entry] = {}
         self._models = models
-        self._first = next(iter(models.values()))
-        self._strays = strays
-        self._waiters: dict[Request, Entry] = {}
+        self._names = {model: names_of(model.settings.engine) for model in models.values()}
+        self._without_model = without_model
+        self._on_record = on_record
+        self._seniority = Seniority()
         self._newcomers: list[Entry] = []
 
     def model_named(self, name: str) -> Model | None:
         """In an upgrade, a Router may know one model where there are several, or the reverse."""
-        return self._models.get(name) or (
-            self._first if name == ONLY or ONLY in self._models else None
-        )
+        if model := self._models.get(name):
+            return model
+        return next(iter(self._models.values())) if name == ONLY or ONLY in self._models else None
+
+    def learn_names(self, key: str, engines: Iterable[EngineInfo]) -> None:
+        """Notes what a model's engines call it. Its first name is the one that usage goes by."""
+        model = self._models[key]
+        served = [entry["id"] for e in engines for entry in e.models if not entry.get("parent")]
+        if served:
+            configured = names_of(model.settings.engine)
+            names = [*served, *configured] if key == ONLY else [*configured, *served]
+            self._names[model] = list(dict.fromkeys(names))
+
+    # A request's messages, in the order of its life
 
     def hold(self, session: Session, asked: Hold) -> None:
-        self._take_room(self._entry(session, asked.id), asked, by_right=False)
+        entry = _entry(session, asked.id)
+        try:
+            self.limits.take(entry, asked, forced=session.is_syncing)
+        except RequestError as refusal:
+            _reject(entry, refusal)
 
     def acquire(self, session: Session, asked: Acquire, now: float) -> None:
-        entry = self._entry(session, asked.id)
+        entry = _entry(session, asked.id)
         self._withdraw(entry, now)
         if (model := self.model_named(asked.model)) is None:
-            return _send(entry, Reject(entry.id, Outcome.NO_ENGINE, "The model has been removed."))
-        if not self._take_room(entry, asked, by_right=bool(asked.avoid)):
-            return
-        request = self._request_of(entry, model, asked, now)
+            return _reject(entry, RequestError(Outcome.NO_ENGINE, "The model has been removed."))
+        # What a Router retries, or brings to a new connection, has been let in before.
+        forced = session.is_syncing or bool(asked.attempt or asked.avoid)
+        try:
+            self.limits.take(entry, asked, forced=forced)
+            request = self._let_in(entry, model, asked, now, forced=forced)
+        except RequestError as refusal:
+            self.limits.leave(entry)
+            return _reject(entry, refusal)
         request.avoid = asked.avoid
         request.only = model.rotation.id_by_url.get(asked.only_url or "")
         model.scheduler.submit(request, now)
-        if not asked.overlong:
+        if request is entry.first_request and not asked.overlong:
             model.controller.monitor.arrived(request)
-        self._waiters[request] = entry
+        self.waiters[request] = entry
         self._newcomers.append(entry)
         self.due.add(model)
 
     def resume(self, session: Session, held: Resume, now: float) -> None:
-        entry = self._entry(session, held.acquire.id)
+        entry = _entry(session, held.acquire.id)
         lease = entry.lease
         if not (lease and entry.url == held.url and lease in lease.engine.leases):
             self._withdraw(entry, now)
-            # If its engine has left, the Router sees that in the state, and breaks the call off.
-            for model in self._models.values():
-                if engine_id := model.rotation.id_by_url.get(held.url):
-                    request = self._request_of(entry, model, held.acquire, now)
-                    lease = model.scheduler.adopt(request, engine_id, held.length, now)
-                    lease.admitted_at = max(now - held.age, request.arrived_at)
-                    entry.lease, entry.url = lease, held.url
-                    if not request.sizes.streamed and held.age > request.price:
-                        model.scheduler.first_token(lease, now)
-                    break
+            self._adopt(entry, held, now)
         if held.answered:
             self.first_token(session, entry.id, now)
 
@@ -102,39 +110,25 @@ class Dispatcher:
             entry.model.scheduler.first_token(entry.lease, now)
             self.due.add(entry.model)
 
-    def retry(self, session: Session, request_id: int, now: float) -> None:
-        if (entry := session.entries.get(request_id)) and entry.model:
+    def retry(self, session: Session, retry: Retry, now: float) -> None:
+        if (entry := session.entries.get(retry.id)) and entry.model:
             entry.model.pool.report_failure(entry.url)
             self._withdraw(entry, now)
 
     def finish(self, session: Session, end: Finish, now: float) -> None:
         entry = session.entries.pop(end.id, None) or Entry(session, end.id)
-        model, request = entry.model, entry.request
-        self._withdraw(entry, now, end.output_tokens)
-        if model and request:
-            model.controller.monitor.ended(request, now, end.output_tokens)
-            if end.outcome in (Outcome.ENGINE_ERROR, Outcome.ENGINE_LOST):
-                model.pool.report_failure(entry.url)
-        if end.outcome is None:
-            return
-        arrived_at, first = (
-            request.arrived_at if request else now - end.seconds,
-            end.first_token_after,
-        )
-        record = Record(
-            *(arrived_at, end.outcome, end.tenant_label, request, entry.lease, end.retries),
-            first_token_at=None if first is None else arrived_at + first,
-            ended_at=arrived_at + end.seconds,
-            prompt_tokens=end.prompt_tokens,
-            output_tokens=end.output_tokens,
-        )
-        model = model or (None if end.model is None else self.model_named(end.model))
-        (model.totals if model else self._strays).add(record)
+        self._release(entry, end, now)
+        record = self._record(entry, end, end.outcome, now) if end.outcome else None
+        if entry.charge:
+            entry.charge.settle(_tokens_used(entry, entry.charge.tokens, record), now)
+        is_unanswered = end.outcome in _LIKELY_RETRIED and end.first_token_after is None
+        if is_unanswered and entry.first_request and entry.asked and entry.asked.fingerprint:
+            self._seniority.gave_up(_retry_key(entry.asked), entry.first_request.arrived_at, now)
 
     def suspend(self, session: Session, now: float) -> None:
-        """Its waiters leave the queues, as no grant would reach them. Its leases stay."""
+        """Takes a Router's waiters out of the queues, as no grant would reach them."""
         for entry in session.entries.values():
-            if entry.request in self._waiters:
+            if entry.request in self.waiters:
                 self._withdraw(entry, now)
 
     def dispatch(self, now: float) -> float:
@@ -143,68 +137,128 @@ class Dispatcher:
         for model in self._models.values():
             if model in self.due or model.scheduler.wake_at <= now:
                 for lease in model.scheduler.dispatch(now):
-                    self._grant(model, lease)
+                    self._grant(model, lease, now)
             wake_at = min(wake_at, model.scheduler.wake_at)
         self.due.clear()
         for entry in self._newcomers:
-            if entry.request and entry.request in self._waiters:
-                _send(entry, Queued(entry.id, entry.request.queue_index))
+            if entry.request and entry.request in self.waiters:
+                entry.send(Queued(entry.id, entry.request.queue_index))
         self._newcomers.clear()
         return wake_at
 
-    def _grant(self, model: Model, lease: Lease) -> None:
-        entry = self._waiters.pop(lease.request)
-        entry.lease, entry.url = lease, model.rotation.engines[lease.engine_id].url
-        self.limits.leave(entry)
-        model.controller.monitor.admitted(lease)
-        facts = (lease.request.queue_index, model.controller.policy_version, lease.length)
-        _send(entry, Grant(entry.id, lease.engine_id, entry.url, *facts))
-
-    def _entry(self, session: Session, request_id: int) -> Entry:
-        if session.unconfirmed:
-            session.unconfirmed.discard(request_id)
-        if (entry := session.entries.get(request_id)) is None:
-            entry = session.entries[request_id] = Entry(session, request_id)
-        return entry
-
-    def _take_room(self, entry: Entry, asked: Hold | Acquire, *, by_right: bool) -> bool:
-        """What a Router brings to a new connection, it has already let in."""
-        try:
-            by_right |= entry.session.unconfirmed is not None
-            self.limits.take(entry, asked, by_right=by_right)
-        except RequestError as full:
-            _send(entry, Reject(entry.id, full.outcome, full.message, full.retry_after))
-            return False
-        return True
-
-    def _request_of(self, entry: Entry, model: Model, asked: Acquire, now: float) -> Request:
-        if entry.request and entry.model is model:
+    def _let_in(
+        self, entry: Entry, model: Model, asked: Acquire, now: float, *, forced: bool
+    ) -> Request:
+        """The request to schedule. The first one is charged to its tenant, or refused."""
+        is_known = entry.model is model and entry.produced_tokens == asked.produced_tokens
+        if entry.request and is_known:
             return entry.request
-        entry.model = model
-        entry.request = Request(
-            now - asked.age,
+        request = Request(
+            arrived_at=entry.first_request.arrived_at if entry.first_request else now - asked.age,
             # The engine's 400 costs it nothing, so the caller need not queue long to hear it.
-            Sizes(1, streamed=asked.sizes.streamed) if asked.overlong else asked.sizes,
+            sizes=Sizes(1, streamed=asked.sizes.streamed) if asked.overlong else asked.sizes,
             tenant=asked.tenant,
             priority=asked.priority,
             adapter=asked.adapter,
             ttft_s=asked.ttft_s,
             tpot_s=asked.tpot_s,
         )
-        return entry.request
+        if entry.first_request is None:
+            entry.asked, entry.arrived_at = asked, request.arrived_at
+            entry.charge = self.quotas.charge(request, self._names[model], now, forced=forced)
+            entry.first_request = request
+            if asked.fingerprint:
+                key = _retry_key(asked)
+                request.arrived_at = self._seniority.arrival_of(key, request.arrived_at, now)
+        entry.model, entry.request, entry.produced_tokens = model, request, asked.produced_tokens
+        return request
+
+    def _adopt(self, entry: Entry, held: Resume, now: float) -> None:
+        """If its engine has left, the Router sees that in the state, and breaks the call off."""
+        for model in self._models.values():
+            if engine_id := model.rotation.id_by_url.get(held.url):
+                request = self._let_in(entry, model, held.acquire, now, forced=True)
+                lease = model.scheduler.adopt(request, engine_id, held.length, now)
+                lease.admitted_at = max(now - held.age, entry.arrived_at)
+                entry.hold_lease(lease, held.url)
+                if not request.sizes.streamed and held.age > request.price:
+                    model.scheduler.first_token(lease, now)
+                return
+
+    def _grant(self, model: Model, lease: Lease, now: float) -> None:
+        entry = self.waiters.pop(lease.request)
+        entry.hold_lease(lease, model.rotation.engines[lease.engine_id].url)
+        self.limits.leave(entry)
+        model.controller.monitor.admitted(lease)
+        grant = Grant(
+            id=entry.id,
+            engine_id=lease.engine_id,
+            url=entry.url,
+            queue_index=lease.request.queue_index,
+            policy_version=model.controller.policy_version,
+            length=lease.length,
+            headers=entry.charge.headers(now) if entry.charge else (),
+        )
+        entry.send(grant)
+
+    def _release(self, entry: Entry, end: Finish, now: float) -> None:
+        """Tells the scheduler, the monitor and the engine pool how a request ended."""
+        result = RESULTS[end.outcome] if end.outcome else Result.LEFT
+        ending = ENDINGS[result] if result in _JUDGES_POLICY else Ending.UNFINISHED
+        on_lease = end.output_tokens and max(end.output_tokens - entry.produced_tokens, 0)
+        self._withdraw(entry, now, on_lease if ending is Ending.COMPLETED else None)
+        if not (entry.model and entry.first_request):
+            return
+        monitor = entry.model.controller.monitor
+        monitor.ended(entry.first_request, now, end.output_tokens, ending)
+        if end.outcome in _ENGINE_FAULTS and end.status not in _FULL_STATUSES:
+            entry.model.pool.report_failure(entry.url)
+
+    def _record(self, entry: Entry, end: Finish, outcome: Outcome, now: float) -> Record:
+        model = entry.model or (None if end.model is None else self.model_named(end.model))
+        totals = model.totals if model else self._without_model
+        name = end.adapter or (self._names[model][0] if model else None)
+        record = record_of(entry, end, outcome, name, totals.slo)
+        totals.add(record, now)
+        self._on_record(record)
+        return record
 
     def _withdraw(self, entry: Entry, now: float, output_tokens: int | None = None) -> None:
         """Gives up its room, its place and its lease, whichever it has."""
         self.limits.leave(entry)
         if not (entry.model and entry.request):
             return
-        if self._waiters.pop(entry.request, None):
+        if self.waiters.pop(entry.request, None):
             entry.model.scheduler.cancel(entry.request, now)
         if entry.lease:
             entry.model.scheduler.release(entry.lease, now, output_tokens)
         self.due.add(entry.model)
 
 
-def _send(entry: Entry, message: Grant | Queued | Reject) -> None:
-    if entry.session.peer:
-        entry.session.peer.send(message)
+def _entry(session: Session, request_id: int) -> Entry:
+    if session.unconfirmed:
+        session.unconfirmed.discard(request_id)
+    if (entry := session.entries.get(request_id)) is None:
+        entry = session.entries[request_id] = Entry(session, request_id)
+    return entry
+
+
+def _reject(entry: Entry, error: RequestError) -> None:
+    entry.send(Reject(entry.id, error.outcome, error.message, error.retry_after, error.headers))
+
+
+def _retry_key(asked: Acquire) -> Hashable:
+    return asked.model, asked.tenant, asked.priority, asked.fingerprint
+
+
+def _tokens_used(entry: Entry, reserved: int, record: Record | None) -> int:
+    """What a request costs its tenant's limit."""
+    if record is None:
+        # Its Router is gone, and with it the count.
+        return reserved if entry.lease else 0
+    if record.output_tokens is None:
+        return 0
+    used = (record.prompt_tokens or 0) + record.output_tokens
+    # No one knows how much of a reply was written if it was neither streamed nor finished.
+    is_unseen = not record.streamed and record.outcome is not Outcome.COMPLETED
+    return max(used, reserved) if is_unseen else used

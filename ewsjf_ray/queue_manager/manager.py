@@ -21,6 +21,7 @@ from ewsjf_ray.queue_manager.dispatcher import Dispatcher
 from ewsjf_ray.queue_manager.limits import QueueLimits, within_connections
 from ewsjf_ray.queue_manager.model import Model
 from ewsjf_ray.queue_manager.routers import Routers
+from ewsjf_ray.queue_manager.stats.ledger import Ledger
 from ewsjf_ray.queue_manager.stats.totals import Totals
 from ewsjf_ray.queue_manager.tuning.jobs import Jobs
 
@@ -55,11 +56,17 @@ class Manager:
             )
             for name, own in by_model(settings).items()
         }
-        self.strays = self.models[ONLY].totals if ONLY in self.models else Totals(ONLY, metrics)
+        only = self.models.get(ONLY)
+        self.without_model = only.totals if only else Totals(ONLY, metrics)
+        """Counts the calls that ended before their model was known."""
+        self.ledger = Ledger(settings)
         self._deployed = settings
         self._metrics = metrics
-        self._dispatcher = Dispatcher(self.models, QueueLimits(settings.limits), self.strays)
-        self._routers = Routers(self.models, self._dispatcher, self._configure)
+        self.dispatcher = Dispatcher(
+            self.models, QueueLimits(settings.limits), self.without_model, self.ledger.add
+        )
+        self.quotas = self.dispatcher.quotas
+        self.routers = Routers(self.models, self.dispatcher, self._configure)
         self._started_at = time.monotonic()
         self._connections: set[Connection] = set()
         self._loops: list[asyncio.Task[None]] = []
@@ -78,15 +85,16 @@ class Manager:
         )
         self.address = Address(host, self._server.sockets[0].getsockname()[1], key, time.time_ns())
         self._learning = [asyncio.create_task(m.controller.run()) for m in self.models.values()]
-        self._loops = [asyncio.create_task(loop) for loop in (self._tick(), self._sample())]
+        loops = (self._tick(), self._sample(), self.ledger.run())
+        self._loops = [asyncio.create_task(loop) for loop in loops]
 
     async def retire(self) -> None:
         """Serves until each Router has stopped or has moved to a successor."""
-        self._routers.retire()
+        self.routers.retire()
         for task in self._learning:
             task.cancel()
         had_leases = False
-        while self._routers.connected:
+        while self.routers.connected:
             self._dispatch()
             await asyncio.sleep(TICK_S / 5)
             had_leases = any(model.scheduler.in_flight for model in self.models.values())
@@ -102,6 +110,7 @@ class Manager:
         for task in (tasks := [*self._loops, *self._learning]):
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+        await self.ledger.flush()
         await asyncio.gather(*(model.pool.stop() for model in self.models.values()))
         if self._metrics:
             self._metrics.flush()
@@ -134,12 +143,14 @@ class Manager:
     def names_of(model: Model) -> list[str]:
         return [*model.served_names, *names_of(model.settings.engine)]
 
-    def shared_status(self) -> dict[str, Any]:
+    def shared_status(self, tenant: str | None = None) -> dict[str, Any]:
+        """What belongs to no one model. With a `tenant`, it names no other."""
         return {
-            "waiting_bytes": self._dispatcher.limits.bytes,
-            "routers": self._routers.connected,
+            "waiting_bytes": self.dispatcher.limits.bytes,
+            "routers": self.routers.connected,
             "uptime_s": round(time.monotonic() - self._started_at, 1),
-            "limits": self._dispatcher.limits.limits.model_dump(),
+            "limits": self.dispatcher.limits.limits.model_dump(),
+            "ledger_errors": self.ledger.errors,
         }
 
     def _configure(self, message: Configure, now: float) -> None:
@@ -151,27 +162,31 @@ class Manager:
             self._apply(within_connections(settings, message.connections), now)
 
     def _apply(self, settings: Settings, now: float) -> None:
-        self._dispatcher.limits.limits = settings.limits
+        self.dispatcher.limits.limits = settings.limits
+        self.quotas.configure(settings.access, now)
+        self.ledger.log_settings = settings.access.request_log
         for name, own in by_model(settings).items():
             self.models[name].reconfigure(own, now)
+        for totals in (self.without_model, *(model.totals for model in self.models.values())):
+            totals.named_tenants = settings.access.named_tenants
 
     def _receive(self, connection: Connection, batch: list[ToManager]) -> None:
         self._connections.add(connection)
-        self._routers.receive(connection, batch, time.monotonic())
+        self.routers.receive(connection, batch, time.monotonic())
         self._dispatch()
         connection.flush()
 
     def _lost(self, connection: Connection) -> None:
         self._connections.discard(connection)
-        self._routers.lost(connection, time.monotonic())
+        self.routers.lost(connection, time.monotonic())
         self._dispatch()
 
     def _changed(self, name: str) -> None:
-        self._dispatcher.due.add(self.models[name])
+        self.dispatcher.due.add(self.models[name])
         self._wake_at(-inf)
 
     def _dispatch(self) -> None:
-        self._wake_at(self._routers.dispatch(time.monotonic()))
+        self._wake_at(self.routers.dispatch(time.monotonic()))
 
     def _wake_at(self, at: float) -> None:
         if at < self._alarm_at:
@@ -189,7 +204,7 @@ class Manager:
     async def _tick(self) -> None:
         while True:
             await asyncio.sleep(TICK_S)
-            self._routers.tick(time.monotonic())
+            self.routers.tick(time.monotonic())
             self._dispatch()
 
     async def _sample(self) -> None:
@@ -200,6 +215,6 @@ class Manager:
                 model.totals.recent.sample(model.scheduler.waiting, model.scheduler.in_flight, now)
             if self._metrics:
                 self._metrics.flush()
-                if not self._routers.retiring:
+                if not self.routers.retiring:
                     statuses = {name: model.status(now) for name, model in self.models.items()}
                     self._metrics.set_gauges(self.shared_status(), statuses)

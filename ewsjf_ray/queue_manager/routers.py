@@ -7,11 +7,14 @@ message needs an acknowledgement, and whatever a cut loses is made good by the n
 import logging
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from math import inf
 
 from ewsjf_ray.protocol import messages
 from ewsjf_ray.protocol.messages import SILENT_TICKS, Configure, Finish, Peer, State, ToManager
-from ewsjf_ray.queue_manager.dispatcher import Dispatcher, Session
+from ewsjf_ray.protocol.outcomes import Outcome
+from ewsjf_ray.queue_manager.dispatcher import Dispatcher
+from ewsjf_ray.queue_manager.entries import Session
 from ewsjf_ray.queue_manager.model import Model
 
 logger = logging.getLogger("ray.serve")
@@ -44,7 +47,7 @@ class Routers:
         self._grace_ends_at = inf
         self._awaited: set[str] | None = None
         self._reported: set[str] = set()
-        self._is_news = False
+        self._state_changed = False
 
     @property
     def connected(self) -> int:
@@ -55,7 +58,7 @@ class Routers:
         return [name for name in names if not name.startswith(BATCH_WORKER_PREFIX)]
 
     def receive(self, peer: Peer, batch: Iterable[ToManager], now: float) -> None:
-        session, dispatcher = self._session_of.get(peer), self._dispatcher
+        session = self._session_of.get(peer)
         for message in batch:
             if session is None:
                 if not isinstance(message, messages.Hello):
@@ -63,33 +66,50 @@ class Routers:
                 session = self._greet(peer, message, now)
                 continue
             session.silent_ticks = 0
-            match message:
-                case messages.Acquire():
-                    dispatcher.acquire(session, message, now)
-                case messages.FirstToken():
-                    dispatcher.first_token(session, message.id, now)
-                case Finish():
-                    dispatcher.finish(session, message, now)
-                case messages.Hold():
-                    dispatcher.hold(session, message)
-                case messages.Retry():
-                    dispatcher.retry(session, message.id, now)
-                case messages.Resume():
-                    dispatcher.resume(session, message, now)
-                case messages.Heartbeat():
-                    self._hear_of_engines(message)
-                case Configure():
-                    self._take_settings(message, now)
-                case messages.Synced():
-                    self._forget(session, session.unconfirmed or (), now)
-                    session.unconfirmed = None
-                    self._reported.add(session.name)
+            try:
+                self._handle(session, message, now)
+            except Exception:
+                # Cutting the link would not help: the Router would send the same message again.
+                logger.exception("The queue manager failed on a %s.", type(message).__name__)
+                self._fail_request(session, message, now)
+
+    def _handle(self, session: Session, message: ToManager, now: float) -> None:
+        dispatcher = self._dispatcher
+        match message:
+            case messages.Acquire():
+                dispatcher.acquire(session, message, now)
+            case messages.FirstToken():
+                dispatcher.first_token(session, message.id, now)
+            case Finish():
+                dispatcher.finish(session, message, now)
+            case messages.Hold():
+                dispatcher.hold(session, message)
+            case messages.Retry():
+                dispatcher.retry(session, message, now)
+            case messages.Resume():
+                dispatcher.resume(session, message, now)
+            case messages.Heartbeat():
+                self._hear_of_engines(message)
+            case Configure():
+                self._take_settings(message, now)
+            case messages.Synced():
+                self._forget(session, session.unconfirmed or (), now)
+                session.unconfirmed = None
+                self._reported.add(session.name)
+
+    def _fail_request(self, session: Session, message: ToManager, now: float) -> None:
+        """Only these two leave a caller waiting for an answer."""
+        if isinstance(message, messages.Acquire | messages.Hold) and session.peer:
+            text = "The queue manager failed on this request. See its log."
+            session.peer.send(messages.Reject(message.id, Outcome.INTERNAL_ERROR, text))
+            with suppress(Exception):
+                self._forget(session, [message.id], now)
 
     def lost(self, peer: Peer, now: float) -> None:
         if session := self._session_of.pop(peer, None):
             session.peer, session.silent_ticks = None, 0
             self._dispatcher.suspend(session, now)
-            self._is_news = True
+            self._state_changed = True
 
     def tick(self, now: float) -> None:
         for session in list(self.sessions.values()):
@@ -107,11 +127,11 @@ class Routers:
 
     def retire(self) -> None:
         """The Routers look for a successor, and are served here until they find one."""
-        self.retiring = self._is_news = True
+        self.retiring = self._state_changed = True
 
     def dispatch(self, now: float) -> float:
         """Call after any event. Returns when to call again, if there is none."""
-        if self._is_news or any(model.rotation.is_news for model in self._models.values()):
+        if self._state_changed or any(model.rotation.is_news for model in self._models.values()):
             self._tell_all()
         if not self._admits:
             has_heard_all = self._awaited is not None and self._awaited <= self._reported
@@ -151,7 +171,7 @@ class Routers:
 
     def _take_settings(self, message: Configure, now: float) -> None:
         if message.keys_revoked and not self._keys_revoked:
-            self._keys_revoked = self._is_news = True
+            self._keys_revoked = self._state_changed = True
         if now - message.age >= self._configured_at:
             self._configured_at = now - message.age
             self._configure(message, now)
@@ -173,7 +193,7 @@ class Routers:
         peer.close()
 
     def _tell_all(self) -> None:
-        self._is_news = False
+        self._state_changed = False
         for model in self._models.values():
             model.rotation.is_news = False
         state = State(
@@ -183,5 +203,7 @@ class Routers:
             self._keys_revoked,
             self.retiring,
         )
+        for name, model_state in state.models.items():
+            self._dispatcher.learn_names(name, model_state.engines)
         for peer in self._session_of:
             peer.send(state)

@@ -9,10 +9,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from ewsjf_ray.config import ADMIN_KEY_ENV, API_KEY_ENV, AccessSettings, KeySettings
+from ewsjf_ray.config.access import TenantLimits
 from ewsjf_ray.protocol.messages import MOST
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.router.http.client import Client
-from ewsjf_ray.scheduling.request import DEFAULT_TENANT, Priority
+from ewsjf_ray.scheduling.request import Priority
 
 OTHER_TENANTS = "other"
 MAX_TENANT_CHARS = 128
@@ -47,7 +48,8 @@ class Access:
         self._admin = _from_env(_ADMIN)
         if self._admin:
             self._keys.append((self._admin, _ADMIN))
-        self._named = {DEFAULT_TENANT, *settings.tenant_weights, *(k.tenant for k in settings.keys)}
+        self._settings = settings
+        self._named = settings.named_tenants
 
     def authenticate(self, client: Client, *, basic: bool = False) -> KeySettings:
         offered = _offered(client, basic)
@@ -77,6 +79,9 @@ class Access:
         if self._is_admin(client, basic=True) or (self.is_open and self._admin is None):
             return None
         return _tenant_of(client, self.authenticate(client, basic=True))
+
+    def limits_of(self, client: Client) -> TenantLimits | None:
+        return self._settings.limits_of(_tenant_of(client, self.authenticate(client)))
 
     def context(self, client: Client) -> RequestContext:
         key = self.authenticate(client)

@@ -13,7 +13,7 @@ from ewsjf_ray.config import API_KEY_ENV, Settings
 from ewsjf_ray.models import by_model
 from ewsjf_ray.protocol.messages import Acquire, State
 from ewsjf_ray.queue_manager.calls import ManagerHandle
-from ewsjf_ray.router import admin
+from ewsjf_ray.router import admin, records
 from ewsjf_ray.router.engine_client import EngineClient
 from ewsjf_ray.router.handler import Queued, RequestHandler
 from ewsjf_ray.router.http.callers import Callers
@@ -63,6 +63,7 @@ class Api:
         yield from Overview(self.directory, self._sizing).endpoints()
         yield from _relayed_at_once(self._unqueued)
         yield from admin.ENDPOINTS
+        yield from records.ENDPOINTS
         yield from ui.endpoints()
 
     async def configure(self, user_config: Mapping[str, Any]) -> None:

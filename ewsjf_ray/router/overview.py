@@ -1,8 +1,10 @@
 """The routes that describe the application as a whole: its health, models and status."""
 
 import time
+from typing import Any
 from urllib.parse import quote
 
+from ewsjf_ray.config.access import TenantLimits
 from ewsjf_ray.models import ONLY
 from ewsjf_ray.queue_manager.status import status
 from ewsjf_ray.router.link.directory import Directory, no_engine
@@ -46,12 +48,23 @@ class Overview:
         if not any(listing.entries for listing in listings):
             await listings[0].require_engine()
         common = {"object": "model", "created": self._started_at, "owned_by": "ewsjf"}
-        entries = {name: entry for each in listings for name, entry in each.entries.items()}
-        data = [common | entry for entry in entries.values()]
+        limits = call.settings.access.limits_of(call.client) or TenantLimits()
+        entries: dict[str, dict[str, Any]] = {}
+        for listing in listings:
+            served = (name for name, entry in listing.entries.items() if not entry.get("parent"))
+            model_names = [*listing.names, *served]
+            for name, entry in listing.entries.items():
+                if limits.allows_model([name, *model_names]):
+                    entries[name] = common | entry
+        data = list(entries.values())
         await call.client.reply_json({"object": "list", "data": data})
 
     async def _status(self, call: Call) -> None:
-        answer = await call.manager.read(status, call.model)
+        tenant = call.visible_tenant
+        answer = await call.manager.read(status, call.model, tenant)
         for name, model in answer.get("models", {answer.get("model", ONLY): answer}).items():
             model["tokenizer"] = self._sizing.method(name)
-        await call.client.reply_json(answer | {"settings_error": call.settings.error})
+        error = call.settings.error
+        if error and tenant is not None and "access.tenant_" in error:
+            error = "The cause names a tenant, so it is shown only to the admin key."
+        await call.client.reply_json(answer | {"settings_error": error})

@@ -22,14 +22,14 @@ class Attainment:
         self._totals[met] += 1
 
     def status(self, now: float) -> dict[str, Any]:
-        if not self.slo.is_set:
+        # Without the setting, requests are still judged by the objectives that gateways give.
+        if not (self.slo.is_set or self._seconds):
             return {"slo": None, "slo_attainment": None}
         recent = [counts for second, counts in self._seconds if second > now - WINDOW_S]
         requests = sum(map(sum, recent))
+        recently_met = sum(met for _, met in recent)
         missed, met = self._totals
         return {
             "slo": {**self.slo.model_dump(), "window_s": WINDOW_S, "met": met, "missed": missed},
-            "slo_attainment": sum(counts[True] for counts in recent) / requests
-            if requests
-            else None,
+            "slo_attainment": recently_met / requests if requests else None,
         }

@@ -13,7 +13,8 @@ from ray.serve.metrics import Counter, Gauge, Histogram
 
 from ewsjf_ray.protocol.outcomes import Outcome
 from ewsjf_ray.queue_manager.stats.recent import length_class
-from ewsjf_ray.queue_manager.stats.record import Record
+from ewsjf_ray.queue_manager.stats.record import RESULTS, Record
+from ewsjf_ray.scheduling.request import DEFAULT_TENANT
 
 SECONDS = [0.01, 0.025, 0.05, 0.1, 0.15, 0.25, 0.5, 0.75, 1, 2, 3, 5, 10, 20, 30, 60, 120, 300, 600]
 TOKEN_SECONDS = [0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.065, 0.08, 0.1, 0.15, 0.2, 0.3, 0.5, 1, 2]
@@ -23,6 +24,7 @@ NO_MODEL = "none"
 # Name: (field of the status, help).
 APPLICATION_GAUGES = {
     "waiting_bytes": ("waiting_bytes", "Size of the bodies that wait."),
+    "storage_errors": ("storage_errors", "Things that cannot be stored under state_dir."),
     "routers": ("routers", "Routers that are connected to the queue manager."),
 }
 MODEL_GAUGES = {
@@ -58,7 +60,7 @@ CACHE_GAUGES = {
 }
 
 
-class _Tally:
+class _Counter:
     """A counter that adds up in Python, so that a request costs no call into Ray."""
 
     def __init__(self, name: str, description: str, *labels: str) -> None:
@@ -73,7 +75,7 @@ class _Tally:
         for values, amount in self._pending.items():
             # `rate` misses a series' first value, so each must start at zero. Ray refuses to
             # add zero, but takes the float next to it.
-            tags = dict(zip(self._labels, values, strict=True))
+            tags = dict(zip(self._labels, map(str, values), strict=True))
             self._counter.inc(max(amount, sys.float_info.min), tags)
         self._pending.clear()
 
@@ -97,10 +99,11 @@ class Metrics:
         self._labels = by = ("model",) if len(models) > 1 else ()
 
         def histogram(name: str, description: str, edges: list[float], *labels: str) -> Histogram:
-            return Histogram(f"ewsjf_{name}", description, edges, (*by, *labels))  # type: ignore[arg-type]
+            keys = (*by, "class", *labels)
+            return Histogram(f"ewsjf_{name}", description, edges, keys)  # type: ignore[arg-type]
 
         self._ttft = histogram(
-            "ttft_seconds", "From arrival to the first token of a stream.", SECONDS, "length_class"
+            "ttft_seconds", "From arrival to a stream's first token.", SECONDS, "length_class"
         )
         self._wait = histogram(
             "wait_seconds", "From arrival to admission.", SECONDS, "length_class"
@@ -108,11 +111,16 @@ class Metrics:
         self._tpot = histogram(
             "tpot_seconds", "A stream's mean time per output token.", TOKEN_SECONDS
         )
-        self._slo = _Tally("slo_requests", "Requests that were judged by the SLO.", *by, "result")
-        self._requests = _Tally("requests", "Requests that have ended.", *by, "outcome")
-        self._tokens = _Tally("tokens", "Tokens of admitted requests.", *by, "tenant", "kind")
-        self._promotions = _Tally("guard_promotions", "Admissions by the starvation guard.", *by)
-        self._retries = _Tally("retries", "Attempts that were repeated on another engine.", *by)
+        who = (*by, "tenant", "class")
+        self._slo = _Counter(
+            "slo_requests", "Requests that were judged by the SLO.", *who, "result"
+        )
+        self._requests = _Counter("requests", "Requests that have ended.", *by, "outcome")
+        self._results = _Counter("tenant_requests", "Each tenant's ended requests.", *who, "result")
+        self._tokens = _Counter("tokens", "Tokens, as the engines counted them.", *who, "kind")
+        self._waits = _Counter("waited_seconds", "Time waited, by cause.", *by, "class", "cause")
+        self._promotions = _Counter("guard_promotions", "Admissions by the starvation guard.", *by)
+        self._retries = _Counter("retries", "Attempts that were repeated on another engine.", *by)
         self._model = _Gauges(MODEL_GAUGES | DERIVED_GAUGES, *by)
         self._cache = _Gauges(CACHE_GAUGES, *by)
         self._queues = _Gauges(QUEUE_GAUGES, *by, "queue")
@@ -123,41 +131,50 @@ class Metrics:
             for outcome in Outcome:
                 self._requests.add(0, *of, outcome.value)
             for result in ("met", "missed"):
-                self._slo.add(0, *of, result)
+                self._slo.add(0, *of, DEFAULT_TENANT, "normal", result)
             self._promotions.add(0, *of)
             self._retries.add(0, *of)
 
-    def observe(self, model: str, record: Record, met_slo: bool | None) -> None:
+    def observe(self, model: str, record: Record, tenant: str | None) -> None:
+        """`tenant` is a bounded label for the record's own. None if the caller had no valid key."""
         of = (model or NO_MODEL,) if self._labels else ()
-        if met_slo is not None:
-            self._slo.add(1, *of, "met" if met_slo else "missed")
         self._requests.add(1, *of, record.outcome.value)
-        self._retries.add(record.retries, *of)
-        lease = record.lease
-        if lease is None:
+        if tenant is None:
             return
-        prompt_tokens, by_model = (
-            lease.request.sizes.prompt_tokens,
-            dict.fromkeys(self._labels, model),
-        )
-        tags = {**by_model, "length_class": length_class(prompt_tokens)}
-        self._wait.observe(lease.admitted_at - record.arrived_at, tags)
-        if record.first_token_at is not None:
-            self._ttft.observe(record.first_token_at - record.arrived_at, tags)
-            if (tpot := record.time_per_token) is not None:
-                self._tpot.observe(tpot, by_model)
-        self._promotions.add(lease.promoted, *of)
-        self._tokens.add(prompt_tokens, *of, record.tenant_label, "prompt")
-        self._tokens.add(max(prompt_tokens - lease.length, 0), *of, record.tenant_label, "cached")
-        self._tokens.add(record.output_tokens or 0, *of, record.tenant_label, "output")
+        who = (*of, tenant, record.priority)
+        self._results.add(1, *who, RESULTS[record.outcome].value)
+        if record.slo:
+            self._slo.add(1, *who, record.slo)
+        if record.retries:
+            self._retries.add(record.retries, *of)
+        if record.guard_promoted:
+            self._promotions.add(1, *of)
+        for cause, seconds in record.waits.items():
+            self._waits.add(seconds, *of, record.priority, cause)
+        if record.output_tokens is not None:
+            self._tokens.add(record.prompt_tokens or 0, *who, "prompt")
+            self._tokens.add(record.likely_cached_tokens, *who, "cached")
+            self._tokens.add(record.output_tokens, *who, "output")
+        if record.engine is not None:
+            self._observe_times(model, record)
+
+    def _observe_times(self, model: str, record: Record) -> None:
+        tags = dict.fromkeys(self._labels, model) | {"class": record.priority}
+        with_length = tags | {"length_class": length_class(record.prompt_tokens or 0)}
+        self._wait.observe(record.wait_s, with_length)
+        if record.streamed and record.ttft_s is not None:
+            self._ttft.observe(record.ttft_s, with_length)
+            if record.tpot_s is not None:
+                self._tpot.observe(record.tpot_s, tags)
 
     def flush(self) -> None:
-        for tally in (self._requests, self._tokens, self._promotions, self._retries, self._slo):
-            tally.flush()
+        for counter in vars(self).values():
+            if isinstance(counter, _Counter):
+                counter.flush()
 
     def set_gauges(self, application: Mapping[str, Any], models: Mapping[str, Any]) -> None:
         """Takes the two parts of what `/ewsjf/status` answers."""
-        self._application.set(application)
+        self._application.set({**application, "storage_errors": len(application["ledger_errors"])})
         for model, status in models.items():
             tags = dict.fromkeys(self._labels, model)
             ready = sum(not engine["draining"] for engine in status["engines"])

@@ -16,7 +16,7 @@ BINS_PER_DOUBLING = 6
 
 
 def length_class(prompt_tokens: int) -> str:
-    """Fixed, unlike the lanes, so that figures compare across policies."""
+    """`short` or `long`. The boundary is fixed, so that figures compare across policies."""
     return "short" if prompt_tokens <= SHORT_TOKENS else "long"
 
 
@@ -38,18 +38,16 @@ class Recent:
         self._samples: deque[tuple[float, dict[str, Any]]] = deque(maxlen=KEPT_SAMPLES)
         self._unsampled: dict[str, list[float]] = {name: [] for name in LENGTH_CLASSES}
 
-    def observe(self, record: Record) -> None:
-        request = record.request
-        if request is None:
-            return
-        self._bins.append(int(log2(max(request.length, 1)) * BINS_PER_DOUBLING))
-        if record.first_token_at is not None:
-            name = length_class(request.sizes.prompt_tokens)
-            ttft = record.first_token_at - record.arrived_at
-            self._ttfts[name].append((record.ended_at, ttft))
-            self._unsampled[name].append(ttft)
-            if (tpot := record.time_per_token) is not None:
-                self._tpots.append((record.ended_at, tpot))
+    def observe(self, record: Record, now: float) -> None:
+        if (length := record.expected_uncached_tokens) is not None:
+            self._bins.append(int(log2(max(length, 1)) * BINS_PER_DOUBLING))
+        # Batch work waits by design, and would hide how everything else is served.
+        if record.streamed and record.ttft_s is not None and record.priority != "batch":
+            name = length_class(record.prompt_tokens or 0)
+            self._ttfts[name].append((now, record.ttft_s))
+            self._unsampled[name].append(record.ttft_s)
+            if record.tpot_s is not None:
+                self._tpots.append((now, record.tpot_s))
 
     def sample(self, waiting: int, in_flight: int, now: float) -> None:
         """Adds a point to the timeline, with the median TTFTs since the last one."""
