@@ -51,7 +51,7 @@ def calibrate(
     limits, notes = asyncio.run(
         find_limits(server, options, kv_tokens, max_num_batched_tokens, max_num_seqs)
     )
-    limits = limits.model_copy(update={"async_scheduling": async_scheduling})
+    limits = limits.changed(async_scheduling=async_scheduling)
     tell(notes)
     with progress_bar() as bar:
         task = bar.add_task("probes", total=rounds * len(calibration.PROBES))
@@ -59,7 +59,8 @@ def calibrate(
             calibration.calibrate(server, limits, options, rounds, lambda: bar.advance(task))
         )
     save_profile(profile, output)
-    lines = [f"{name}: {value}" for name, value in profile if name != "format_version"]
+    stored = profile.model_dump(exclude={"format_version"})
+    lines = [f"{name}: {value}" for name, value in stored.items() if value]
     lines.append(
         f"Wrote {output}. It fits the probes to {mean_error:.1%} on average, "
         f"and {worst_error:.1%} at worst."

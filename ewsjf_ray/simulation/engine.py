@@ -70,6 +70,8 @@ class Step(NamedTuple):
     finished: list[Sequence]
     advanced: tuple[Sequence, ...] = ()
     """All that gained a token, if the engine `lists_tokens`."""
+    work: tuple[int, int, int, int] = (0, 0, 0, 0)
+    """The arguments of `StepTimes.step`."""
 
 
 class EngineModel:
@@ -178,11 +180,12 @@ class EngineModel:
             self._stop_ended()
         finished = self._finishing.pop(self._steps, [])
         self._ended = finished.copy()
-        seconds = self._step_seconds(budget - left, squares, decoding, context_tokens)
+        work = (budget - left, squares, decoding, context_tokens)
+        seconds = self._step_seconds(*work)
         if self._loaded_tokens:
             seconds += self.profile.load_seconds(self._loaded_tokens)
         advanced = tuple(self.decoding) if self.lists_tokens else ()
-        return Step(seconds, first_tokens, finished, advanced)
+        return Step(seconds, first_tokens, finished, advanced, work)
 
     def _stop_ended(self) -> None:
         while self._ended:
@@ -197,7 +200,7 @@ class EngineModel:
         return remaining
 
     def _make_room(self) -> bool:
-        """Preempts until the running requests can take this step. A victim starts over."""
+        """Preempts until the running requests can take this step. The latest goes first."""
         preempted = False
         while self.running > 1 and self._needed_tokens() > self.cache.free:
             if self._ended:
@@ -236,7 +239,10 @@ class EngineModel:
         self._loaded_tokens += on_host * block_tokens
         if not sequence.generated:
             sequence.cached_tokens = hits * block_tokens
-        self._compute(sequence, hits * block_tokens)
+        # A preempted sequence goes on from as much of its own tail as is still cached.
+        tail_tokens = self.cache.take_tail(sequence.rank)
+        known = hits * block_tokens + (tail_tokens if hits == len(sequence.blocks) else 0)
+        self._compute(sequence, min(known, sequence.prompt_tokens + sequence.generated - 1))
         return True
 
     def _first_in_slot(self) -> tuple[tuple[int, int], Sequence] | None:
@@ -278,7 +284,11 @@ class EngineModel:
             self._context_tokens -= sequence.computed
         else:
             self._prefilling.remove(sequence)
-        self.cache.release(sequence.computed, sequence.blocks[: sequence.shared_blocks])
+        self.cache.release(
+            sequence.computed,
+            sequence.blocks[: sequence.shared_blocks],
+            owner=sequence.rank if self.capacity.prefix_caching else None,
+        )
         sequence.computed = sequence.shared_blocks = 0
 
     @staticmethod

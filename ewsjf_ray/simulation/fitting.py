@@ -1,74 +1,63 @@
-"""Fits a profile's step model to measured times."""
+"""Fits step times to measurements in which the work of every step is known."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import nnls
+from scipy.optimize import least_squares
 
-from ewsjf_ray.simulation.profile import Profile
+from ewsjf_ray.scheduling.step_times import StepTimes
 
-COEFFICIENTS = (
-    "step_s",
-    "prefill_token_s",
-    "prefill_token_squared_s",
-    "decode_sequence_s",
-    "context_token_s",
-)
-MIN_STEP_S = 1e-6
+SMALLEST_FACTOR = 1e-4
+"""A term may shrink to this part of where it started, which in effect removes it."""
+START_WEIGHT = 1e-3
+"""Just enough to keep a term that the samples leave open where it started."""
 
 
-class Sample(NamedTuple):
-    """The time that some steps took, and their work in total, in the order of `COEFFICIENTS`."""
+class Work(NamedTuple):
+    """The arguments of `StepTimes.step`."""
 
-    seconds: float
-    steps: float = 1
     prefill_tokens: float = 0
     prefill_squares: float = 0
-    decoding: float = 0
+    sequences: float = 0
     context_tokens: float = 0
 
 
-class Fit(NamedTuple):
-    profile: Profile
-    mean_error: float
-    """Relative to the measured time."""
-    worst_error: float
+class Sample(NamedTuple):
+    """The time that some steps took together."""
+
+    seconds: float
+    steps: Sequence[Work]
 
 
-def fit_profile(
-    samples: Sequence[Sample], base: Profile, fixed: Mapping[str, float] | None = None
-) -> Fit:
-    """Non-negative least squares on relative error, so that short steps count as much as long.
+def errors(times: StepTimes, samples: Sequence[Sample]) -> NDArray[np.float64]:
+    """How far each sample's predicted time is above its measured one, as a part of that."""
+    return np.array(
+        [sum(times.step(*work) for work in steps) / seconds - 1 for seconds, steps in samples]
+    )
 
-    `base` gives the name and the limits, and any coefficient that no sample exercises. `fixed`
-    gives those that are known from elsewhere.
+
+def fit_times(samples: Sequence[Sample], start: StepTimes, terms: Sequence[str]) -> StepTimes:
+    """Moves the named terms to the least relative error, so short steps count as much as long.
+
+    `start` gives their proportions to begin with, and is first scaled to the samples as a whole.
     """
-    seconds, work = _columns(samples)
-    known = dict(fixed or {})
-    for name, column in zip(COEFFICIENTS, work.T, strict=True):
-        if not column.any():
-            known.setdefault(name, getattr(base, name))
-    values = np.array([known.get(name, 0.0) for name in COEFFICIENTS])
-    free = np.array([name not in known for name in COEFFICIENTS])
-    if free.any():
-        relative = work[:, free] / seconds[:, None]
-        scale = np.linalg.norm(relative, axis=0)
-        values[free] = nnls(relative / scale, 1 - work @ values / seconds)[0] / scale
-    values[0] = max(values[0], MIN_STEP_S)
-    fitted = {name: float(f"{v:.4g}") for name, v in zip(COEFFICIENTS, values, strict=True)}
-    return check_profile(samples, base.model_copy(update=fitted))
+    if not samples or not all(0 < sample.seconds < np.inf for sample in samples):
+        raise ValueError("step times are fitted to at least one sample, each with a time above 0")
+    scale = 1 / float(np.median(1 + errors(start, samples)))
+    initial = np.array([scale * getattr(start, term) for term in terms])
 
+    def times_at(factors: NDArray[np.float64]) -> StepTimes:
+        return replace(start, **dict(zip(terms, (factors * initial).tolist(), strict=True)))
 
-def check_profile(samples: Sequence[Sample], profile: Profile) -> Fit:
-    seconds, work = _columns(samples)
-    errors = np.abs(work @ [getattr(profile, name) for name in COEFFICIENTS] / seconds - 1)
-    return Fit(profile, float(errors.mean()), float(errors.max()))
+    def residuals(factors: NDArray[np.float64]) -> NDArray[np.float64]:
+        misses = np.log1p(errors(times_at(factors), samples))
+        return np.concatenate([misses, START_WEIGHT * np.log(factors)])
 
-
-def _columns(samples: Sequence[Sample]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    table = np.array(samples, np.float64)
-    if not len(table) or not np.isfinite(table).all() or (table[:, 0] <= 0).any():
-        raise ValueError("a profile is fitted to at least one sample, each with a time above 0")
-    return table[:, 0], table[:, 1:]
+    best = least_squares(
+        residuals, np.ones(len(terms)), bounds=(SMALLEST_FACTOR, np.inf), ftol=1e-5
+    )
+    fitted = times_at(best.x)
+    return replace(start, **{term: float(f"{getattr(fitted, term):.4g}") for term in terms})

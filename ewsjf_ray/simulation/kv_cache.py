@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 
 class KvCache:
@@ -13,7 +13,9 @@ class KvCache:
         self.used = 0
         """Tokens held by running sequences, with each shared block counted once."""
         self._holders: dict[int, int] = {}
-        self._evictable: OrderedDict[int, None] = OrderedDict()
+        self._evictable: OrderedDict[Hashable, int] = OrderedDict()
+        """The tokens of each block and each tail that no sequence holds, oldest first."""
+        self._evictable_tokens = 0
         self._host_blocks = host_tokens // block_tokens
         self._on_host: OrderedDict[int, None] = OrderedDict()
 
@@ -32,9 +34,20 @@ class KvCache:
         return hits, in_use, hits - on_gpu
 
     def allocate(self, tokens: int) -> None:
+        """Evicts as needed: a block goes whole, and a tail shrinks from its end."""
         self.used += tokens
-        while self._evictable and len(self._evictable) * self.block_tokens > self.free:
-            self._evictable.popitem(last=False)
+        excess = self.used + self._evictable_tokens - self.capacity
+        while excess > 0 and self._evictable:
+            oldest = next(iter(self._evictable))
+            evicted = self._evictable[oldest]
+            if evicted > excess + self.block_tokens:
+                # A whole block at a time, so that most steps have nothing to evict.
+                evicted = -(-excess // self.block_tokens) * self.block_tokens
+                self._evictable[oldest] -= evicted
+            else:
+                del self._evictable[oldest]
+            self._evictable_tokens -= evicted
+            excess -= evicted
 
     def preload(self, blocks: Sequence[int]) -> None:
         self.share(blocks)
@@ -47,17 +60,32 @@ class KvCache:
             if block in self._holders:
                 self.used -= self.block_tokens
             self._holders[block] = self._holders.get(block, 0) + 1
-            self._evictable.pop(block, None)
+            self._evictable_tokens -= self._evictable.pop(block, 0)
 
-    def release(self, tokens: int, blocks: Sequence[int]) -> None:
+    def take_tail(self, owner: Hashable) -> int:
+        """The tokens that are left of an owner's tail. The caller allocates them again."""
+        tokens = self._evictable.pop(owner, 0)
+        self._evictable_tokens -= tokens
+        return tokens
+
+    def release(self, tokens: int, blocks: Sequence[int], owner: Hashable = None) -> None:
+        """Frees a sequence's tokens, which begin with `blocks`.
+
+        The rest is its tail: the reply, and any of the prompt that has no block ids. Given an
+        owner, the tail stays cached and ages as blocks do, though no other sequence can hit it.
+        """
         self.used -= tokens
+        if owner is not None and (tail_tokens := tokens - len(blocks) * self.block_tokens):
+            self._evictable[owner] = tail_tokens
+            self._evictable_tokens += tail_tokens
         for block in reversed(blocks):
             self._holders[block] -= 1
             if self._holders[block]:
                 self.used += self.block_tokens
             else:
                 del self._holders[block]
-                self._evictable[block] = None
+                self._evictable[block] = self.block_tokens
+                self._evictable_tokens += self.block_tokens
         if self._host_blocks:
             self._copy_to_host(blocks)
 

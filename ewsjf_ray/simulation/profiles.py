@@ -1,20 +1,51 @@
-"""The built-in profiles, and profiles in files.
-
-`python -m benchmarks.fit_profiles` derives the coefficients; docs/workloads.md says from what.
-All are for A100-80GB. The Llama-2 contexts are twice the model's own, to hold the mixed workload.
-"""
+"""Where a profile comes from: a model and a GPU, a built-in name, or a file."""
 
 import json
+import logging
+from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 from pydantic import ValidationError
 
-from ewsjf_ray.config import describe
+from ewsjf_ray.config import EngineSettings, describe
 from ewsjf_ray.scheduling.step_times import StepTimes
-from ewsjf_ray.simulation.profile import Profile
+from ewsjf_ray.simulation.hardware.derive import EngineOptions, derive_profile, read_shape
+from ewsjf_ray.simulation.hardware.gpus import GPUS, Gpu, find_gpu
+from ewsjf_ray.simulation.hardware.memory import mamba_block_tokens
+from ewsjf_ray.simulation.hardware.shape import VALUE_BYTES, ModelShape
+from ewsjf_ray.simulation.profile import FORMAT_VERSION, Profile
+
+logger = logging.getLogger("ray.serve")
+
+LLAMA_2_13B = "meta-llama/Llama-2-13b-chat-hf"
+LLAMA_2_70B = "meta-llama/Llama-2-70b-chat-hf"
+LLAMA_3_8B = "meta-llama/Llama-3.1-8B-Instruct"
+LLAMA_3_70B = "meta-llama/Llama-3.1-70B-Instruct"
+
+
+def profile_for(
+    model: str, gpu: str, tensor_parallel_size: int = 1, options: EngineOptions | None = None
+) -> Profile:
+    """`model` is a Hub name, or a folder with a `config.json`.
+
+    Raises ValueError, with the cause, for a model that does not fit or cannot be modelled.
+    """
+    figures = find_gpu(gpu)
+    shape = read_shape(model)
+    return derive_profile(model, shape, figures, tensor_parallel_size, options or EngineOptions())
+
+
+def _built_in(name: str, model: str, gpu: str, gpus: int = 1) -> Profile:
+    # Twice Llama-2's own context, to hold the mixed workload.
+    context = 8192 if model in (LLAMA_2_13B, LLAMA_2_70B) else None
+    return profile_for(model, gpu, gpus, EngineOptions(max_model_len=context)).changed(name=name)
+
 
 REFERENCE = Profile(
     name="reference-13b-a100",
+    model=LLAMA_2_13B,
+    gpu="a100",
     times=StepTimes(
         step_s=0.019,
         prefill_token_s=1.2e-4,
@@ -26,71 +57,22 @@ REFERENCE = Profile(
     max_model_len=8192,
     async_scheduling=True,
 )
-"""Llama-2-13B on one GPU in round numbers. It never changes, so that benchmarks stay comparable."""
+"""A linear model in round numbers, for tests. It never changes."""
 
-_FITTED = (
-    Profile(
-        name="llama2-13b-a100",
-        times=StepTimes(
-            step_s=0.01871,
-            prefill_token_s=1.147e-4,
-            prefill_token_squared_s=8.077e-9,
-            decode_sequence_s=1.059e-4,
-            context_token_s=5.661e-7,
-        ),
-        kv_tokens=55_000,
-        max_model_len=8192,
-        async_scheduling=True,
-    ),
-    Profile(
-        name="llama2-13b-a100-tp4",
-        times=StepTimes(
-            step_s=0.01564,
-            prefill_token_s=3.784e-5,
-            prefill_token_squared_s=2.019e-9,
-            decode_sequence_s=2.363e-5,
-            context_token_s=1.198e-7,
-        ),
-        kv_tokens=315_000,
-        max_model_len=8192,
-        async_scheduling=True,
-    ),
-    Profile(
-        name="llama2-70b-a100",
-        times=StepTimes(
-            step_s=0.04219,
-            prefill_token_s=1.817e-4,
-            prefill_token_squared_s=1.008e-8,
-            decode_sequence_s=8.416e-5,
-            context_token_s=6.054e-7,
-        ),
-        kv_tokens=445_000,
-        max_model_len=8192,
-        async_scheduling=True,
-    ),
-    Profile(
-        name="llama3.1-8b-a100",
-        times=StepTimes(
-            step_s=0.01223,
-            prefill_token_s=6.958e-5,
-            prefill_token_squared_s=1.307e-9,
-            decode_sequence_s=6.902e-5,
-            context_token_s=8.845e-8,
-        ),
-        kv_tokens=440_000,
-        max_model_len=131_072,
-        async_scheduling=True,
-    ),
-)
-PROFILES = {profile.name: profile for profile in (REFERENCE, *_FITTED)}
-DEPLOYMENTS = {
-    "reference-13b-a100": ("meta-llama/Llama-2-13b-chat-hf", 1),
-    "llama2-13b-a100": ("meta-llama/Llama-2-13b-chat-hf", 1),
-    "llama2-13b-a100-tp4": ("meta-llama/Llama-2-13b-chat-hf", 4),
-    "llama2-70b-a100": ("meta-llama/Llama-2-70b-chat-hf", 4),
-    "llama3.1-8b-a100": ("meta-llama/Llama-3.1-8B-Instruct", 1),
+PROFILES = {
+    profile.name: profile
+    for profile in (
+        REFERENCE,
+        _built_in("llama2-13b-a100", LLAMA_2_13B, "a100"),
+        _built_in("llama2-13b-a100-tp4", LLAMA_2_13B, "a100", gpus=4),
+        _built_in("llama2-13b-h100", LLAMA_2_13B, "h100"),
+        _built_in("llama2-70b-a100", LLAMA_2_70B, "a100", gpus=4),
+        _built_in("llama3.1-8b-a100", LLAMA_3_8B, "a100"),
+        _built_in("llama3.1-8b-h100", LLAMA_3_8B, "h100"),
+        _built_in("llama3.1-70b-h100-tp4", LLAMA_3_70B, "h100", gpus=4),
+    )
 }
-"""The model that each stands for, and the GPUs of one engine."""
+DEPLOYMENTS = {name: (p.model or name, p.tensor_parallel_size) for name, p in PROFILES.items()}
 
 
 def load_profile(name_or_path: str) -> Profile:
@@ -116,4 +98,52 @@ def load_profile(name_or_path: str) -> Profile:
 
 
 def save_profile(profile: Profile, path: Path) -> None:
-    path.write_text(profile.model_dump_json(indent=2) + "\n", encoding="utf-8")
+    current = profile.changed(format_version=FORMAT_VERSION)
+    path.write_text(current.model_dump_json(indent=2) + "\n", encoding="utf-8")
+
+
+def prior_profile(settings: EngineSettings, gpu: str | None = None) -> Profile:
+    """The best guess at an engine before any of its requests has been timed.
+
+    That is `engine.profile` where the user has chosen one, and else the profile of the engine's own
+    model and GPU. `gpu` is a short name or a device's. It may wait for the Hub, and it never fails
+    for a model or a GPU that it does not know.
+    """
+    stated = load_profile(settings.profile)
+    if settings.profile != EngineSettings().profile or settings.backend == "simulated":
+        return stated
+    flags = {str(key).lstrip("-").replace("_", "-"): v for key, v in settings.vllm_args.items()}
+    revision = flags.get("revision")
+    if not (shape := _shape_if_known(settings.model, revision and str(revision))):
+        return stated
+    gpus = str(flags.get("tensor-parallel-size") or flags.get("tp") or 1)
+    options = EngineOptions(
+        kv_cache_dtype=str(flags.get("kv-cache-dtype")),
+        quantization=flags.get("quantization"),
+        async_scheduling=flags.get("async-scheduling") is not False,
+    )
+    for figures in _likely_gpus(gpu) if settings.gpus != 0 else ():
+        with suppress(ValueError):
+            return derive_profile(settings.model, shape, figures, int(gpus), options)
+    return stated.changed(
+        features=shape.features,
+        image_tokens=shape.image_tokens,
+        mamba_block_tokens=mamba_block_tokens(shape, 1, VALUE_BYTES),
+    )
+
+
+@lru_cache(maxsize=64)
+def _shape_if_known(model: str, revision: str | None) -> ModelShape | None:
+    try:
+        return read_shape(model, revision)
+    except ValueError as error:
+        logger.info("Step times start from engine.profile, and are then learned: %s", error)
+        return None
+
+
+def _likely_gpus(name: str | None) -> list[Gpu]:
+    """The named one, and then stand-ins. The live fit corrects a stand-in's speed."""
+    stand_ins = [GPUS["a100"], GPUS["h200"]]
+    with suppress(ValueError):
+        return [find_gpu(name or ""), *stand_ins]
+    return stand_ins

@@ -1,0 +1,1 @@
+"""Checks the step model and the profiles against runs on real GPUs."""
