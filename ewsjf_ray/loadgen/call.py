@@ -52,13 +52,20 @@ class Call:
             raise ConnectionError(f"a request failed: {self.failure.kind}: {self.failure.message}")
 
     async def send(
-        self, session: aiohttp.ClientSession, server: Server, route: str, body: bytes
+        self,
+        session: aiohttp.ClientSession,
+        server: Server,
+        route: str,
+        body: bytes,
+        headers: dict[str, str] | None = None,
     ) -> None:
         """Ends with `finished_at` or `failure` set. It never retries."""
         self.sent_at = time.perf_counter()
         self.failure = INTERRUPTED
         try:
-            async with session.post(server.url + route, data=body, allow_redirects=False) as reply:
+            async with session.post(
+                server.url + route, data=body, headers=headers, allow_redirects=False
+            ) as reply:
                 self.failure = await self._read(reply, server)
         except TimeoutError as error:
             self.failure = Failure("timed out", str(error))

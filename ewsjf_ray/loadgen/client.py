@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 import orjson
 
-from ewsjf_ray.learning.timings import Timings, cached_share
+from ewsjf_ray.learning.timings import Timings, cached_share, objective_columns
 from ewsjf_ray.loadgen.call import INTERRUPTED, Call
 from ewsjf_ray.loadgen.prompts import PromptForm, Prompts
 from ewsjf_ray.loadgen.server import Server
+from ewsjf_ray.scheduling.request import Priority
 from ewsjf_ray.workloads.trace import Followers, Trace, TraceRequest
 
 CATCH_UP_S = 0.01
@@ -58,7 +59,9 @@ class Replay:
         async def send(index: int, call: Call, body: bytes) -> None:
             self.calls.append(call)
             self.sent.append(requests[index])
-            await call.send(session, self.server, self.options.form.route, body)
+            await call.send(
+                session, self.server, self.options.form.route, body, _class_header(requests[index])
+            )
             on_end(call)
             for follower in followers.freed_by(index):
                 tasks.create_task(follow(follower))
@@ -80,7 +83,8 @@ class Replay:
                 if not index and not self.trace.measured_s:
                     self._origin = time.perf_counter() - request.arrived_at
                 call = Call(self._origin + request.arrived_at)
-                # Overdue requests leave together, as one a turn never catches up on a busy loop.
+                # Overdue requests leave together. At one for each turn of a busy event loop,
+                # the client would never catch up.
                 now = time.perf_counter()
                 if now < call.due_at or now > woke_at + CATCH_UP_S:
                     await asyncio.sleep(call.due_at - now)
@@ -130,8 +134,22 @@ class Replay:
         failed = np.array([call.failure is not None for call in calls], np.bool_)
         cached = cached_share(prompts, np.array([c.cached_tokens for c in calls], np.float64))
         return Timings(
-            prompts, outputs, arrived_at, first_token_at, finished_at, seconds, cached, failed
+            prompt_tokens=prompts,
+            output_tokens=outputs,
+            arrived_at=arrived_at,
+            first_token_at=first_token_at,
+            finished_at=finished_at,
+            seconds=seconds,
+            cached_share=cached,
+            failed=failed,
+            **objective_columns([sent for _, sent in kept]),
         )
+
+
+def _class_header(request: TraceRequest) -> dict[str, str]:
+    """A recorded trace knows each request's priority class, and a Router reads it from here."""
+    is_default = request.priority is Priority.NORMAL
+    return {} if is_default else {"x-ewsjf-priority": request.priority.name.lower()}
 
 
 async def replay(trace: Trace, server: Server, options: Options | None = None) -> Replay:
@@ -141,7 +159,7 @@ async def replay(trace: Trace, server: Server, options: Options | None = None) -
 
 
 def allow_many_sockets() -> None:
-    """Each waiting request holds one, and the usual limit is 1,024."""
+    """Raises the limit on open files, which is often 1,024: each waiting request holds one."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     # macOS refuses its own hard limit.
     for limit in (hard, max(soft, 10_240)):

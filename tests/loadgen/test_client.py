@@ -9,6 +9,8 @@ from ewsjf_ray.loadgen.client import Options, Replay, replay
 from ewsjf_ray.loadgen.prompts import PromptForm, Prompts
 from ewsjf_ray.loadgen.report import Report
 from ewsjf_ray.loadgen.server import Server, root_url
+from ewsjf_ray.scheduling.objective import Slo
+from ewsjf_ray.scheduling.request import Priority
 from ewsjf_ray.workloads.trace import Trace, TraceRequest
 
 ONE = Trace([TraceRequest(0, 10, 2)])
@@ -47,6 +49,13 @@ def test_no_request_waits_for_another_to_end(scripted):
 
     scripted.answer = answer
     assert report(scripted, Trace(ONE.requests * 300)).summary.completed == 300
+
+
+def test_a_request_is_sent_and_judged_in_its_recorded_class(scripted):
+    trace = Trace([TraceRequest(0, 10, 2, priority=Priority.BATCH)])
+    run = asyncio.run(replay(trace, Server(scripted.url, "m")))
+    assert scripted.headers[0]["x-ewsjf-priority"] == "batch"
+    assert Report.of(run, Slo(ttft=60)).slo_attainment is None
 
 
 def test_no_request_leaves_early(scripted):
