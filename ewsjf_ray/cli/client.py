@@ -1,6 +1,7 @@
 """How commands reach a running application over HTTP."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import requests
@@ -24,6 +25,14 @@ class Client:
     def get(self, path: str) -> requests.Response:
         return self._call("GET", path, (API_KEY_ENV, ADMIN_KEY_ENV))
 
+    def report(
+        self, path: str, query: Mapping[str, str | None] | None = None, *, as_csv: bool = False
+    ) -> requests.Response:
+        """For a route that tells the admin key more than any other."""
+        key_names = (ADMIN_KEY_ENV, API_KEY_ENV) if os.getenv(ADMIN_KEY_ENV) else (API_KEY_ENV,)
+        headers = {"accept": "text/csv"} if as_csv else {}
+        return self._call("GET", path, key_names, headers=headers, query=query)
+
     def write(
         self, method: str, path: str, body: Any = None, if_match: str | None = None
     ) -> requests.Response:
@@ -37,6 +46,7 @@ class Client:
         key_names: tuple[str, ...],
         body: Any = None,
         headers: dict[str, str] | None = None,
+        query: Mapping[str, str | None] | None = None,
     ) -> requests.Response:
         headers = dict(headers or {})
         if name := next(filter(os.environ.get, key_names), None):
@@ -48,7 +58,7 @@ class Client:
             reply = requests.request(
                 method,
                 self._url + path,
-                params=self._query,
+                params={**self._query, **(query or {})},
                 json=body,
                 headers=headers,
                 timeout=TIMEOUT_S,
@@ -59,16 +69,20 @@ class Client:
             fail(f"cannot reach {self._url}. Is the application running? --url names another.")
         except (requests.RequestException, ValueError) as error:
             fail(f"cannot call {self._url}: {error}", BAD_INPUT)
+        if reply.status_code == 401 and name == key_names[0] and any(map(os.getenv, key_names[1:])):
+            # One of the keys in this shell may be another application's.
+            return self._call(method, path, key_names[1:], body, headers, query)
         if not reply.ok:
             hint = f" The key is read from {key_names[0]}." * (reply.status_code == 401)
-            if reply.status_code == 403:
+            if reply.status_code == 403 and key_names == (ADMIN_KEY_ENV,):
                 hint = " Set it where the application runs, and start that again."
             is_input = reply.status_code == 400 or (
                 reply.headers.get("x-ewsjf-reason") == Outcome.UNKNOWN_MODEL
             )
             fail(self._cause(reply) + hint, BAD_INPUT if is_input else FAILED)
-        if "json" not in reply.headers.get("content-type", ""):
-            fail(f"{self._url} is not an ewsjf application: {path} did not give JSON")
+        kind = "CSV" if headers.get("accept") == "text/csv" else "JSON"
+        if kind.lower() not in reply.headers.get("content-type", ""):
+            fail(f"{self._url} is not an ewsjf application: {path} did not give {kind}")
         return reply
 
     def _cause(self, reply: requests.Response) -> str:

@@ -15,6 +15,8 @@ const count = (value) => Math.round(value).toLocaleString("en");
 
 function seconds(value) {
   if (value === null) return "–";
+  if (value >= 7200) return `${+(value / 3600).toFixed(1)} h`;
+  if (value >= 1200) return `${Math.round(value / 60)} min`;
   return value < 1 ? `${Math.round(value * 1000)} ms` : `${+value.toFixed(value < 10 ? 2 : 1)} s`;
 }
 
@@ -114,10 +116,15 @@ function drawTimeline(chart, points, series, axisFor) {
     axisFor(values.filter((value) => value !== null)),
   );
   for (const [kind, field] of Object.entries(series)) {
-    const line = points
-      .filter((point) => point[field] !== null && point.age_s <= 60 * minutes)
-      .map((point) => `${x(-point.age_s)},${y(point[field])}`);
-    // The repeated last point makes a lone one visible.
-    chart.append(svg("polyline", { class: kind, points: [...line, ...line.slice(-1)].join(" ") }));
+    // A line ends where there was no traffic to measure.
+    const lines = [[]];
+    for (const point of points.filter((each) => each.age_s <= 60 * minutes)) {
+      if (point[field] === null) lines.push([]);
+      else lines.at(-1).push(`${x(-point.age_s)},${y(point[field])}`);
+    }
+    for (const line of lines.filter((each) => each.length)) {
+      // The repeated last point makes a lone one visible.
+      chart.append(svg("polyline", { class: kind, points: [...line, line.at(-1)].join(" ") }));
+    }
   }
 }

@@ -18,7 +18,8 @@ def _allowed(source: str) -> str:
 
 
 def endpoints() -> list[Endpoint]:
-    style, script = _read("style.css"), _read("charts.js") + _read("page.js")
+    style = _read("style.css")
+    script = "".join(_read(name) for name in ("charts.js", "tables.js", "page.js"))
     html = _read("index.html").replace("/* style */", style).replace("/* script */", script)
     headers = {
         "Content-Security-Policy": (
