@@ -34,17 +34,14 @@ applications:
         backend: auto # auto | vllm | simulated | external
         model: meta-llama/Llama-2-13b-chat-hf # gated: export HF_TOKEN
         replicas: auto # GPUs / tensor-parallel size
-        vllm_args: # any `vllm serve` flag
-          # A long prompt takes only part of each step, so that short ones can join it.
-          max-num-batched-tokens: 4096
-          long-prefill-token-threshold: 512
-          # tensor-parallel-size: 4   # one engine over four GPUs, as in the paper
+        # Any `vllm serve` flag. The step flags default to what suits the model, GPU and SLO.
+        vllm_args: {} # {tensor-parallel-size: 4} is one engine over four GPUs, as in the paper
         # autoscaling: {min_replicas: 1, max_replicas: 4}
         # urls: [http://127.0.0.1:8001]   # with `backend: external`: servers that already run
       # router: {replicas: 2}   # when one Router's core is not enough
       scheduler:
         policy: ewsjf # or a baseline: paper | fcfs | sjf | wspt | hrrn
-      # slo: {ttft: 2s, ttft_per_1k_tokens: 100ms, tpot: 80ms}   # measured, and tuned for
+      # slo: {ttft: 2s, ttft_per_1k_tokens: 100ms, tpot: 80ms}   # what to schedule for
       tuning:
         every: 10m # null turns the periodic job off
       state_dir: ewsjf_state # policies, traces and Tune results: a folder or an fsspec URI

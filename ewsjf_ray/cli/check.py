@@ -7,9 +7,10 @@ import typer
 from rich.console import Console
 
 from ewsjf_ray.cli.errors import BAD_INPUT, clear_errors, plain
+from ewsjf_ray.cli.findings import Verdict
 from ewsjf_ray.cli.init import STARTER
 
-MARKS = {True: ("ok     ", "green"), None: ("warn   ", "yellow"), False: ("FAULT  ", "bold red")}
+STYLES = {Verdict.OK: "green", Verdict.WARNING: "yellow", Verdict.FAULT: "bold red"}
 
 
 @clear_errors()
@@ -18,10 +19,10 @@ def check(config: Annotated[Path, typer.Argument(help="A Serve config.")] = Path
     from ewsjf_ray.cli.documents import read_mapping
     from ewsjf_ray.cli.preflight import findings
 
-    console, faults = Console(), 0
-    for is_sound, text in findings(read_mapping(config, for_serve=True)):
-        faults += is_sound is False
-        mark = plain(*MARKS[is_sound])
+    console, has_fault = Console(), False
+    for verdict, text in findings(read_mapping(config, for_serve=True)):
+        has_fault |= verdict is Verdict.FAULT
+        mark = plain(f"{verdict.value:7}", STYLES[verdict])
         console.print(mark.append_text(plain(text, "default")), soft_wrap=True)
-    if faults:
+    if has_fault:
         raise typer.Exit(BAD_INPUT)
