@@ -1,40 +1,61 @@
 """A workload on modelled engines, for the commands that need no server."""
 
-from ewsjf_ray.cli.options import PROFILE, SESSION_PROFILE
-from ewsjf_ray.config import Slo
-from ewsjf_ray.simulation.engine import Flags
+from typing import Any, NamedTuple
+
+from ewsjf_ray.cli.hardware import Hardware
+from ewsjf_ray.scheduling.objective import Slo
+from ewsjf_ray.simulation.default_flags import default_flags
 from ewsjf_ray.simulation.profile import Profile
-from ewsjf_ray.simulation.profiles import PROFILES, load_profile
 from ewsjf_ray.simulation.setup import Setup
-from ewsjf_ray.tuning.replay import Replay
-from ewsjf_ray.vllm_api.flags import scheduling_flags, with_defaults
 from ewsjf_ray.workloads.hints import Hints, Users
 from ewsjf_ray.workloads.source import is_sessions, load_workload
+from ewsjf_ray.workloads.trace import Trace
 
 
-def load_replay(
+class Scenario(NamedTuple):
+    trace: Trace
+    setup: Setup
+    notes: list[str]
+    """What was skipped, clipped or assumed. The user should see these."""
+
+
+def load_scenario(
     source: str,
+    *,
     requests: int | None,
     rate: float | None,
     seed: int,
     users: Users | None,
     hints: Hints,
-    profile_name: str | None,
+    hardware: Hardware,
     engines: int,
     slo: Slo,
-) -> tuple[Replay, list[str]]:
-    """On the shipped flags, with notes for the user."""
-    profile = load_profile(profile_name or (SESSION_PROFILE if is_sessions(source) else PROFILE))
-    context = min(profile.max_model_len, profile.kv_tokens)
-    trace, notes = load_workload(source, requests, rate, seed, context, users, hints)
-    return Replay(trace, Setup(profile, engines, flags_for(profile)), slo), notes
+) -> Scenario:
+    """The workload, clipped to the engines' context, and those engines on their default flags."""
+    profile = hardware.load(for_sessions=is_sessions(source))
+    trace, notes = load_workload(source, requests, rate, seed, context_of(profile), users, hints)
+    return Scenario(trace, Setup(profile, engines, default_flags(profile, slo)), notes)
 
 
-def flags_for(profile: Profile, budget: int | None = None) -> Flags:
-    """A profile from a file is of the user's own server, whose step budget it holds."""
-    shipped = scheduling_flags(with_defaults({}))
-    if profile not in PROFILES.values():
-        budget = budget or profile.max_num_batched_tokens
-    if budget and budget != shipped.max_num_batched_tokens:
-        return Flags(budget, None, budget // 4)
-    return shipped
+def context_of(profile: Profile) -> int:
+    """The longest prompt and reply that one engine can hold."""
+    return min(profile.max_model_len, profile.kv_tokens)
+
+
+def load_replay(*workload: Any) -> tuple[Any, list[str]]:
+    """Until `ewsjf tune` has moved to `load_scenario`."""
+    from ewsjf_ray.tuning.replay import Replay
+
+    source, requests, rate, seed, users, hints, profile, engines, slo = workload
+    trace, setup, notes = load_scenario(
+        source,
+        requests=requests,
+        rate=rate,
+        seed=seed,
+        users=users,
+        hints=hints,
+        hardware=Hardware(profile),
+        engines=engines,
+        slo=slo,
+    )
+    return Replay(trace, setup, slo), notes

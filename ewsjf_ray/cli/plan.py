@@ -1,30 +1,28 @@
-"""`ewsjf plan`: how many engines a trace needs for an SLO, and the config to run them with."""
+"""`ewsjf plan`: the hardware that a trace needs for an SLO, and the config to run it with."""
 
 import json
-import shlex
+from collections.abc import Sequence
+from itertools import product
+from math import inf
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
-from rich.console import Console
 
 from ewsjf_ray.cli import options
 from ewsjf_ray.cli.errors import FAILED, clear_errors, plain, stderr, tell
 from ewsjf_ray.cli.groups import HINTS, SLO, USERS, with_groups
-from ewsjf_ray.cli.init import STARTER
+from ewsjf_ray.cli.hardware import Hardware
 from ewsjf_ray.config import Slo
 from ewsjf_ray.workloads.hints import Hints, Users
 
 if TYPE_CHECKING:
-    from ewsjf_ray.planning.plan import Plan
-    from ewsjf_ray.tuning.replay import Replay
+    from ewsjf_ray.simulation.profile import Profile
+    from ewsjf_ray.simulation.setup import Setup
+    from ewsjf_ray.workloads.trace import Trace
 
-FORMAT_VERSION = 1
-CAVEAT = (
-    "Simulated, on this trace alone, with no margin for a failed engine or for growth. "
-    "`ewsjf calibrate` fits a profile to your own server."
-)
+SIZES_TO_COMPARE = 2
+"""How many tensor-parallel sizes are tried for each GPU, where the user names none."""
 
 
 @clear_errors()
@@ -32,12 +30,23 @@ CAVEAT = (
 def plan(
     trace: options.WorkloadArgument,
     profile: options.ProfileOption = None,
+    model: Annotated[
+        str | None,
+        typer.Option(help="A Hugging Face name or a folder. Without --gpu, only for the config."),
+    ] = None,
+    gpu: Annotated[
+        list[str] | None, typer.Option(help="A type of GPU, such as h100. Repeat it to compare.")
+    ] = None,
+    tensor_parallel_size: Annotated[
+        list[int] | None,
+        typer.Option(min=1, help="Repeat it to compare. Default: the lowest two that fit."),
+    ] = None,
+    price: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[GPU=]PRICE", help="Of a GPU-hour, such as h100=2.50. One for each."),
+    ] = None,
     target: Annotated[float, typer.Option(help="The part of requests that must meet it.")] = 0.99,
     max_engines: Annotated[int, typer.Option(min=1, max=1024)] = 64,
-    trials: Annotated[int, typer.Option(min=1, help="For each count that Tune tries.")] = 24,
-    model: Annotated[
-        str | None, typer.Option(help="For the config. Default: the profile's.")
-    ] = None,
     output: Annotated[Path, typer.Option(help="A folder for the config and the plot.")] = Path(
         "ewsjf_plan"
     ),
@@ -48,102 +57,111 @@ def plan(
     users: Users | None = USERS,
     hints: Hints = HINTS,
     as_json: options.JsonOption = False,
+    # Still accepted, for scripts that were written when a plan ran a search.
+    trials: Annotated[int | None, typer.Option(hidden=True)] = None,
 ) -> None:
-    """Find the fewest engines that meet an SLO on a trace, and write a Serve config for them."""
-    from ewsjf_ray.cli import cluster, plan_files
-    from ewsjf_ray.cli.offline import load_replay
+    """Find the cheapest engines that meet an SLO on a trace, and write a Serve config for them."""
+    from ewsjf_ray.cli import plan_files, plan_report
+    from ewsjf_ray.cli.offline import context_of
+    from ewsjf_ray.planning.fleet import Goal
+    from ewsjf_ray.planning.plan import make_plan
+    from ewsjf_ray.workloads.source import is_sessions, load_workload
 
     if not slo.is_set:
         raise ValueError("give an SLO: --slo-ttft, --slo-ttft-per-1k-tokens or --slo-tpot")
     if not 0 < target <= 1:
         raise ValueError(f"--target is a part of the requests, such as 0.99, and not {target:g}")
+
+    notes: list[str] = []
+    if gpu or tensor_parallel_size:
+        profiles = _profiles_to_compare(profile, model, gpu, tensor_parallel_size, notes)
+    else:
+        profiles = [Hardware(profile).load(for_sessions=is_sessions(trace))]
+        if model and not profile:
+            notes.append(f"The times are {profiles[0].name}'s. For those of {model}, add --gpu.")
+    prices = _read_prices(price or [], profiles)
+    context = max(map(context_of, profiles))
+    workload = load_workload(trace, requests, rate, seed, context, users, hints)
+    notes += workload.notes
+    profiles = _that_hold(workload.trace, profiles, notes)
     folder = plan_files.prepare(output.expanduser())
-    cluster.before_importing_ray()
-    replay, notes = load_replay(trace, requests, rate, seed, users, hints, profile, 1, slo)
     tell(notes)
 
-    from ewsjf_ray.planning.plan import Planner
-    from ewsjf_ray.policies.state_dir import Folder
-    from ewsjf_ray.simulation.rivals import OURS
-    from ewsjf_ray.tuning.search import spare_cpus
+    with stderr.status("simulating") as status:
 
-    with stderr.status("starting Ray") as status, TemporaryDirectory() as scratch:
+        def show_progress(setup: "Setup") -> None:
+            status.update(plain(f"simulating {setup.engines} x {setup.profile.name}"))
 
-        def show(step: str) -> None:
-            status.update(plain(step)) if stderr.is_terminal else tell([step])
+        goal = Goal(workload.trace, slo, target, max_engines, on_run=show_progress)
+        found = make_plan(goal, profiles, prices)
 
-        cluster.start_ray()
-        cpus = spare_cpus(trials, leave=0)
-        found = Planner(
-            replay, target, max_engines, trials, cpus, Folder(scratch), seed, show
-        ).plan()
-
-    ours = found.options[OURS]
-    is_met = ours.attainment >= target
     plan_files.draw(found, target, Path(trace).name, folder)
-    if is_met:
-        plan_files.write_config(ours.setup, slo, profile, model, folder)
+    fleet = found.chosen.fleet
+    if fleet.meets_target:
+        plan_files.write_config(fleet.setup, slo, model, folder)
     if as_json:
-        print(json.dumps(_as_dict(found, replay, target, folder) | {"notes": notes}, indent=2))
+        print(json.dumps(plan_report.as_dict(found, goal, folder) | {"notes": notes}, indent=2))
     else:
-        _show(found, replay, target, folder)
-    if not is_met:
+        plan_report.show(found, goal, folder)
+    if not fleet.meets_target:
         raise typer.Exit(FAILED)
 
 
-def _as_dict(found: "Plan", replay: "Replay", target: float, folder: Path) -> dict[str, Any]:
-    from ewsjf_ray.cli.plan_files import vllm_args
-    from ewsjf_ray.simulation.rivals import OURS
-
-    results = {
-        name: {
-            "name": name,
-            "engines": setup.engines if attainment >= target else None,
-            "slo_attainment": attainment,
-            "vllm_args": vllm_args(setup),
-            "attainment_by_engines": found.curves[name],
-        }
-        for name, (setup, attainment) in found.options.items()
-    }
-    ours = results[OURS]
-    return {
-        "format_version": FORMAT_VERSION,
-        "simulated": True,
-        "profile": replay.setup.profile.name,
-        "slo": replay.slo.model_dump(),
-        "target": target,
-        **{key: ours[key] for key in ("engines", "slo_attainment", "vllm_args")},
-        "policy": found.options[OURS].setup.policy.model_dump(),
-        "config": str(folder / STARTER) if ours["engines"] else None,
-        "results": list(results.values()),
-    }
+def _profiles_to_compare(
+    profile: str | None,
+    model: str | None,
+    gpus: list[str] | None,
+    sizes: list[int] | None,
+    notes: list[str],
+) -> list["Profile"]:
+    """One for each GPU type and size that holds the model. The others are named in `notes`."""
+    profiles, refusals = [], []
+    gpu_choices: Sequence[str | None] = gpus or (None,)
+    size_choices: Sequence[int | None] = sizes or (None,)
+    for gpu, size in product(gpu_choices, size_choices):
+        try:
+            profiles += Hardware(profile, model, gpu, size).profiles_that_fit(SIZES_TO_COMPARE)
+        except ValueError as refusal:
+            refusals.append(refusal)
+    if not profiles:
+        raise refusals[0]
+    notes += [f"Left out: {refusal}" for refusal in refusals]
+    return list(dict.fromkeys(profiles))
 
 
-def _show(found: "Plan", replay: "Replay", target: float, folder: Path) -> None:
-    from rich.table import Table
+def _that_hold(trace: "Trace", profiles: list["Profile"], notes: list[str]) -> list["Profile"]:
+    """Hardware that needs the longest requests clipped would look cheaper than it is."""
+    from ewsjf_ray.cli.offline import context_of
+    from ewsjf_ray.workloads.transforms import clip
 
-    from ewsjf_ray.cli.plan_files import PLOT
-    from ewsjf_ray.simulation.rivals import OURS, describe_flags
+    kept = []
+    for profile in profiles:
+        context = context_of(profile)
+        if clip(trace, context).notes:
+            notes.append(f"Left out: {profile.name} holds no request of over {context:,} tokens.")
+        else:
+            kept.append(profile)
+    return kept
 
-    table = Table("", "engines", "meet the SLO", "flags", box=None, pad_edge=False)
-    for name, (setup, attainment) in found.options.items():
-        engines = str(setup.engines) if attainment >= target else f"over {setup.engines}"
-        table.add_row(name, engines, f"{attainment:.1%}", describe_flags(setup))
-    setup, attainment = found.options[OURS]
-    if attainment >= target:
-        verdict = (
-            f"{setup.engines} x {setup.profile.name} meet the SLO for {attainment:.1%} of requests."
-            f"\nStart them with: serve run {shlex.quote(str(folder / STARTER))}"
-        )
-    else:
-        verdict = (
-            f"No number of engines up to {setup.engines} meets the SLO for {target:.1%} of "
-            f"requests: the best is {attainment:.1%}. Loosen it, allow for long prompts with "
-            "--slo-ttft-per-1k-tokens, or take faster engines. No config was written."
-        )
-    console = Console()
-    console.print(table)
-    console.print(
-        plain(f"\n{verdict}\nAttainment against engines: {folder / PLOT}"), soft_wrap=True
-    )
-    console.print(plain(CAVEAT, "dim"))
+
+def _read_prices(texts: list[str], profiles: list["Profile"]) -> dict[str | None, float]:
+    """The price of a GPU-hour, by GPU type. A bare number is for every type that has no other."""
+    given = {}
+    for text in texts:
+        gpu, _, number = text.rpartition("=")
+        try:
+            price = float(number.strip().lstrip("$€£"))
+        except ValueError:
+            price = 0
+        if not 0 < price < inf:
+            raise ValueError(f"--price takes a number above 0, as in h100=2.50, and not {text}")
+        given[gpu.strip().lower()] = price
+    if not given:
+        return {}
+
+    prices: dict[str | None, float] = {}
+    for profile in profiles:
+        if (found := given.get(profile.gpu or "", given.get(""))) is None:
+            raise ValueError(f"--price: there is none for {profile.gpu or profile.name}")
+        prices[profile.gpu] = found
+    return prices

@@ -5,15 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import yaml
 
-from ewsjf_ray.cli.init import STARTER, starter
+from ewsjf_ray.cli.init import STARTER, model_setting, starter
 from ewsjf_ray.config import Slo
-from ewsjf_ray.simulation.profiles import DEPLOYMENTS
+from ewsjf_ray.simulation.profiles import PROFILES, save_profile
 from ewsjf_ray.simulation.setup import Setup
+from ewsjf_ray.vllm_api.defaults import flags_to_fit
+from ewsjf_ray.vllm_api.flags import BUDGET, THRESHOLD
 
 if TYPE_CHECKING:
     from ewsjf_ray.planning.plan import Plan
 
 PLOT = "attainment.png"
+PROFILE = "planned_profile.json"
 HEADER = """\
 # Written by `ewsjf plan`, from a simulation. Start it with `serve run serve_config.yaml`.
 # `ewsjf init` writes the same keys with comments.
@@ -21,7 +24,7 @@ HEADER = """\
 
 
 def prepare(folder: Path) -> Path:
-    """Before the search, so that none of it is lost to a folder that cannot be written."""
+    """Makes the folder first, so that no simulation is lost to one that cannot be written."""
     folder.mkdir(parents=True, exist_ok=True)
     if (config := folder / STARTER).exists():
         raise ValueError(f"{config} exists, and was left as it is. Give another --output.")
@@ -30,29 +33,32 @@ def prepare(folder: Path) -> Path:
 
 
 def vllm_args(setup: Setup) -> dict[str, Any]:
+    """The flags that the simulation ran with."""
     capacity = setup.flags.capacity(setup.profile)
     return {
-        "max-num-batched-tokens": capacity.max_num_batched_tokens,
-        "long-prefill-token-threshold": capacity.long_prefill_token_threshold,
+        BUDGET: capacity.max_num_batched_tokens,
+        THRESHOLD: capacity.long_prefill_token_threshold,
+        **flags_to_fit(setup.profile),
     }
 
 
-def write_config(
-    setup: Setup, slo: Slo, profile: str | None, model: str | None, folder: Path
-) -> None:
-    name = setup.profile.name
-    is_built_in = profile is None or profile in DEPLOYMENTS
-    its_model, gpus = DEPLOYMENTS[name] if is_built_in else (name, 1)
+def write_config(setup: Setup, slo: Slo, model: str | None, folder: Path) -> None:
+    """A profile that is not built in is written beside the config, which names it."""
+    profile = setup.profile
+    profile_setting = profile.name
+    if PROFILES.get(profile.name) != profile:
+        save_profile(profile, folder / PROFILE)
+        profile_setting = str((folder / PROFILE).resolve())
+
     config = yaml.safe_load(starter())
     args = config["applications"][0]["args"]
     args["engine"] |= {
-        "model": model or its_model,
+        "model": model_setting(model or profile.model or profile.name),
         "replicas": setup.engines,
-        "profile": name if is_built_in else str(Path(str(profile)).expanduser().resolve()),
-        "vllm_args": vllm_args(setup) | ({"tensor-parallel-size": gpus} if gpus > 1 else {}),
+        "profile": profile_setting,
+        "vllm_args": vllm_args(setup),
     }
-    args["slo"] = slo.model_dump(exclude_none=True)
-    args["scheduler"]["initial"] = setup.policy.model_dump()
+    args["slo"] = slo.model_dump(exclude_defaults=True)
     with (folder / STARTER).open("x", encoding="utf-8") as file:
         file.write(HEADER + yaml.safe_dump(config, sort_keys=False))
 

@@ -1,43 +1,33 @@
 """`ewsjf simulate`: a workload through the production scheduler, on modelled engines."""
 
 import json
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
-from rich.console import Console
 
+from ewsjf_ray.cli import options
 from ewsjf_ray.cli.documents import read_policy
-from ewsjf_ray.cli.errors import clear_errors, plain, tell
-from ewsjf_ray.cli.groups import HINTS, SLO, USERS, with_groups
-from ewsjf_ray.cli.options import (
-    JsonOption,
-    ProfileOption,
-    RateOption,
-    RequestsOption,
-    SeedOption,
-    WorkloadArgument,
-)
+from ewsjf_ray.cli.errors import clear_errors, tell
+from ewsjf_ray.cli.groups import HINTS, SLO, USERS, group, with_groups
+from ewsjf_ray.cli.hardware import GpuOption, Hardware, ModelOption, TensorParallelOption
 from ewsjf_ray.cli.progress import progress_bar
 from ewsjf_ray.config import Slo
 from ewsjf_ray.scheduling.backlog.ordering import OrderingName
-from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.workloads.hints import Hints, Users
 
 if TYPE_CHECKING:
+    from ewsjf_ray.simulation.profile import Profile
     from ewsjf_ray.simulation.setup import Setup
     from ewsjf_ray.workloads.trace import Trace
 
-FORMAT_VERSION = 1
-CAVEAT = (
-    "Flags are the step budget / long-prefill threshold / KV watermark. The built-in profiles "
-    "rest on timings that predate current vLLM and mix no prefill with decode: `ewsjf calibrate` "
-    "fits one to your own server."
-)
+NO_SCHEDULER = "none"
 
 
-def _load(text: str) -> float:
-    """Nobody means 95 times the capacity."""
+def _read_load(text: str) -> float:
+    """Reads `0.95`, `95%` or `95`. Nobody means 95 times the capacity."""
     number = float(text.removesuffix("%"))
     load = number / 100 if text.endswith("%") or number > 10 else number
     if not 0.01 <= load <= 100:
@@ -45,105 +35,168 @@ def _load(text: str) -> float:
     return load
 
 
+def _vllm_flags(
+    max_num_batched_tokens: Annotated[
+        int | None, typer.Option(min=1, help="The step budget.", rich_help_panel="vLLM")
+    ] = None,
+    long_prefill_token_threshold: Annotated[
+        int | None, typer.Option(min=0, help="The largest chunk.", rich_help_panel="vLLM")
+    ] = None,
+    max_num_seqs: Annotated[
+        int | None, typer.Option(min=1, help="The most that run at once.", rich_help_panel="vLLM")
+    ] = None,
+    async_scheduling: Annotated[
+        bool | None, typer.Option(help="Plan a step during the last.", rich_help_panel="vLLM")
+    ] = None,
+) -> dict[str, int]:
+    """Those that were given, as `engine.vllm_args` would hold them."""
+    flags = {
+        "max-num-batched-tokens": max_num_batched_tokens,
+        "long-prefill-token-threshold": long_prefill_token_threshold,
+        "max-num-seqs": max_num_seqs,
+        "async-scheduling": async_scheduling,
+    }
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+VLLM_FLAGS = group(_vllm_flags)
+
+
 @clear_errors()
 @with_groups
 def simulate(
-    workload: WorkloadArgument = "mixed",
-    requests: RequestsOption = None,
-    rate: RateOption = None,
+    workload: options.WorkloadArgument = "mixed",
+    requests: options.RequestsOption = None,
+    rate: options.RateOption = None,
     load: Annotated[
         float | None,
         typer.Option(
-            parser=_load,
+            parser=_read_load,
             metavar="LOAD",
             help="Instead of --rate: 1 or 100% is all that stock vLLM can do.",
         ),
     ] = None,
-    seed: SeedOption = 0,
-    profile: ProfileOption = None,
+    seed: options.SeedOption = 0,
+    profile: options.ProfileOption = None,
+    model: ModelOption = None,
+    gpu: GpuOption = None,
+    tensor_parallel_size: TensorParallelOption = None,
     engines: Annotated[int, typer.Option(min=1, max=1024)] = 4,
-    scheduler: OrderingName = "ewsjf",
+    scheduler: Annotated[
+        Literal[OrderingName, "none"],
+        typer.Option(help="`none` is the engines alone, behind a least-loaded balancer."),
+    ] = "ewsjf",
     policy: Annotated[Path | None, typer.Option(help="A file from `ewsjf policy show`.")] = None,
-    max_num_batched_tokens: Annotated[
-        int | None, typer.Option(min=1, help="Default: the shipped flag, or a profile file's own.")
+    batch: Annotated[
+        str | None, typer.Option(help="A second workload, to wait in the batch class.")
     ] = None,
-    long_prefill_token_threshold: Annotated[
-        int | None,
-        typer.Option(
-            min=0, help="Default: the shipped flag, or a quarter of any other step budget."
-        ),
+    batch_requests: Annotated[
+        int | None, typer.Option(min=1, help="How many of the batch's requests.")
     ] = None,
     compare: Annotated[
-        bool, typer.Option("--compare", help="Also run each alternative, on its best flags.")
+        bool,
+        typer.Option(
+            "--compare", help="Also run each rival on its best flags. With an SLO, find goodputs."
+        ),
     ] = False,
     plot: Annotated[
         Path | None, typer.Option(help="A .png, .svg or .pdf. With --compare: compare.png.")
     ] = None,
+    vllm_flags: dict[str, int] = VLLM_FLAGS,
     slo: Slo = SLO,
     users: Users | None = USERS,
     hints: Hints = HINTS,
-    as_json: JsonOption = False,
+    as_json: options.JsonOption = False,
 ) -> None:
     """Run a workload through the production scheduler, against a step model of vLLM."""
-    from dataclasses import asdict, replace
-
-    from ewsjf_ray.cli.offline import flags_for, load_replay
-    from ewsjf_ray.learning.slo import attainment
-    from ewsjf_ray.loadgen import comparison
-    from ewsjf_ray.simulation import rivals, simulator
+    from ewsjf_ray.cli.offline import load_scenario
+    from ewsjf_ray.cli.simulate_report import Report, run_contender
+    from ewsjf_ray.planning.batch_work import has_batch_beside, with_batch, without_batch
     from ewsjf_ray.simulation.capacity import saturation_rate
-    from ewsjf_ray.simulation.setup import Setup
     from ewsjf_ray.workloads.source import is_sessions
 
     if load and rate:
         raise ValueError("give --rate or --load, not both")
-    if (closed_loop := is_sessions(workload)) and load:
+    if load and is_sessions(workload):
         raise ValueError("--users sets the load of sessions, and --load that of other workloads")
-    replay, notes = load_replay(workload, requests, rate, seed, users, hints, profile, engines, slo)
-    model = replay.setup.profile
-    flags = flags_for(model, max_num_batched_tokens)
-    if long_prefill_token_threshold is not None:
-        flags = replace(flags, long_prefill_token_threshold=long_prefill_token_threshold)
-    ours = Setup(model, engines, flags, scheduler, read_policy(policy) if policy else Policy())
+    if batch_requests and not batch:
+        raise ValueError("--batch-requests goes with --batch")
+    if policy and scheduler == NO_SCHEDULER:
+        raise ValueError("--policy is for a scheduler, and --scheduler none has none")
+
+    is_async = vllm_flags.get("async-scheduling") is not False
+    hardware = Hardware(profile, model, gpu, tensor_parallel_size, async_scheduling=is_async)
+    scenario_at = partial(
+        load_scenario,
+        workload,
+        requests=requests,
+        seed=seed,
+        users=users,
+        hints=hints,
+        hardware=hardware,
+        engines=engines,
+        slo=slo,
+    )
+    trace, ours, notes = scenario_at(rate=rate)
+    ours = _configured(ours, scheduler, policy, vllm_flags, slo)
     if load:
-        rate = load * saturation_rate(replay.trace, ours)
-        replay, notes = load_replay(
-            workload, requests, rate, seed, users, hints, profile, engines, slo
-        )
+        rate = load * saturation_rate(trace, ours)
+        trace, _, notes = scenario_at(rate=rate)
         notes.append(f"{load:.0%} load is {rate:.3g} requests a second.")
-    trace = replay.trace
+    if batch:
+        trace = with_batch(trace, _load_batch(batch, batch_requests, seed, ours.profile, notes))
     tell(notes)
 
-    setups = (_alternatives(trace, ours) if compare else {}) | {scheduler.upper(): ours}
-    runs = {name: simulator.simulate(trace, setup).timings for name, setup in setups.items()}
-    summaries = {name: timings.summary() for name, timings in runs.items()}
-    met = {name: attainment(slo, timings) for name, timings in runs.items()}
-    title = f"Simulated: {Path(workload).name} on {engines} x {model.name}"
+    name = scheduler.upper()
+    has_batch = has_batch_beside(trace)
+    alone = without_batch(trace) if has_batch else trace
+    setups = (_rivals(alone, ours) if compare else {}) | {name: ours}
+    runs = {each: run_contender(trace, setup, slo) for each, setup in setups.items()}
+    if has_batch:
+        runs = {f"{name}, no batch": run_contender(alone, ours, slo)} | runs
+
+    report = Report(Path(workload).name, runs, is_closed_loop=bool(trace.measured_s))
     if as_json:
-        results = [
-            {
-                "name": name,
-                "flags": asdict(setups[name].flags),
-                **asdict(summary),
-                "slo_attainment": met[name],
-            }
-            for name, summary in summaries.items()
-        ]
-        report = {"format_version": FORMAT_VERSION, "simulated": True, "profile": model.name}
-        report |= {"slo_attainment": met[scheduler.upper()], "results": results, "notes": notes}
-        print(json.dumps(report, indent=2))
+        print(json.dumps(report.as_dict() | {"notes": notes}, indent=2))
     else:
-        described = {name: rivals.describe_flags(setup) for name, setup in setups.items()}
-        columns = comparison.SESSIONS if closed_loop else comparison.OPEN_LOOP
-        note = "" if closed_loop else " Short is the shorter half of the prompts."
-        caption = plain(f"\n{title}.{note} {CAVEAT}", "dim")
-        Console().print(comparison.table(summaries, described, columns, met), caption)
+        report.show()
     if plot := plot or (Path("compare.png") if compare and not as_json else None):
-        comparison.plot(runs, title, plot.expanduser())
+        report.plot(plot.expanduser())
         tell([f"Wrote {plot}."])
 
 
-def _alternatives(trace: "Trace", ours: "Setup") -> dict[str, "Setup"]:
+def _configured(
+    setup: "Setup", scheduler: str, policy: Path | None, vllm_flags: dict[str, int], slo: Slo
+) -> "Setup":
+    """Engines alone have vLLM's own defaults, and those behind a scheduler have ours."""
+    from ewsjf_ray.vllm_api.defaults import with_defaults
+    from ewsjf_ray.vllm_api.flags import scheduling_flags
+
+    if scheduler == NO_SCHEDULER:
+        return replace(setup, ordering=None, flags=scheduling_flags(vllm_flags))
+    return replace(
+        setup,
+        ordering=scheduler,
+        flags=scheduling_flags(with_defaults(vllm_flags, setup.profile, slo)),
+        policy=read_policy(policy) if policy else setup.policy,
+    )
+
+
+def _load_batch(
+    source: str, requests: int | None, seed: int, profile: "Profile", notes: list[str]
+) -> "Trace":
+    from ewsjf_ray.cli.offline import context_of
+    from ewsjf_ray.workloads.source import is_sessions, load_workload
+
+    if is_sessions(source):
+        raise ValueError("--batch cannot be sessions, whose turns wait for each other")
+    # With the workload's own seed, a generator would give the same requests again.
+    batch = load_workload(source, requests, seed=seed + 1, context=context_of(profile))
+    notes += [f"Batch: {note}" for note in batch.notes]
+    return batch.trace
+
+
+def _rivals(trace: "Trace", ours: "Setup") -> dict[str, "Setup"]:
     from ewsjf_ray.simulation.rivals import STOCK, at_its_best, rivals_for, stock
 
     with progress_bar() as bar:

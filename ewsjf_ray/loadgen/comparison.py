@@ -1,10 +1,9 @@
-"""Several schedulers on the same requests: one table and one plot."""
+"""Several schedulers on the same requests: the figures to compare, and a plot."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
-from rich.table import Column, Table
 
 from ewsjf_ray.learning.timings import Summary, Timings
 
@@ -30,23 +29,6 @@ def cell(figure: float | None) -> str:
     if figure is None:
         return "-"
     return f"{figure:,.{3 if figure < 1 else 2 if figure < 10 else 1}f}"
-
-
-def table(
-    summaries: Mapping[str, Summary],
-    flags: Mapping[str, str],
-    columns: Columns,
-    attainment: Mapping[str, float | None],
-) -> Table:
-    numbers = (Column(heading.replace(" ", "\n"), justify="right") for heading in columns)
-    names = Column("TTFT, seconds", no_wrap=True), Column("flags", no_wrap=True)
-    result = Table(*names, *numbers, box=None, pad_edge=False)
-    if has_slo := None not in attainment.values():
-        result.add_column("meet\nSLO", justify="right")
-    for name, summary in summaries.items():
-        cells = [cell(figure(summary)) for figure in columns.values()]
-        result.add_row(name, flags[name], *cells, *([f"{attainment[name]:.1%}"] if has_slo else []))
-    return result
 
 
 def plot(runs: Mapping[str, Timings], title: str, path: Path) -> None:

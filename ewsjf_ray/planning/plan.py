@@ -1,190 +1,155 @@
-"""The fewest engines that meet an SLO on a trace, with the flags and the policy for them."""
+"""A capacity plan: the engines that an SLO needs on each kind of hardware, and what rivals need."""
 
-from bisect import bisect_left
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from math import ceil, inf
 
 import numpy as np
 
-from ewsjf_ray.learning.slo import overshoot, smooth_misses
-from ewsjf_ray.policies.state_dir import Folder
-from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.planning.fleet import Fleet, Goal
 from ewsjf_ray.simulation import rivals
+from ewsjf_ray.simulation.default_flags import default_flags, flag_choices
 from ewsjf_ray.simulation.engine import Flags
+from ewsjf_ray.simulation.profile import Profile
 from ewsjf_ray.simulation.setup import Setup
-from ewsjf_ray.simulation.simulator import simulate
-from ewsjf_ray.tuning.replay import Replay
-from ewsjf_ray.tuning.search import search
-from ewsjf_ray.tuning.space import Point, Range, Space, paced
+from ewsjf_ray.workloads.trace import Trace
 
-MOST_SEARCHES = 3
-CURVE_POINTS = 8
-BUDGET, THRESHOLD = "max_num_batched_tokens", "long_prefill_token_threshold"
-FLAG_RANGES = {BUDGET: Range(512, 16_384), THRESHOLD: Range(128, 16_384)}
+ASSUMED_ERROR = 0.25
+"""For a profile that does not say how far its step times may be off."""
+CURVE_POINTS = 5
 RIVAL_FLAGS = [
-    Flags(budget, None, threshold, watermark=0.05)
-    for budget, threshold in ((512, 0), (1024, 0), (2048, 0), (2048, 512), (4096, 256), (8192, 0))
+    Flags(max_num_batched_tokens=budget, long_prefill_token_threshold=threshold, watermark=0.05)
+    for budget, threshold in (
+        (4096, 2048),
+        (2048, 512),
+        (8192, 0),
+        (2048, 0),
+        (1024, 0),
+        (512, 0),
+        (4096, 256),
+    )
 ]
 
 
-class Option(NamedTuple):
-    setup: Setup
-    attainment: float
+@dataclass(frozen=True, slots=True)
+class Quote:
+    """What one kind of hardware would take. A count is None where no allowed one is enough."""
+
+    fleet: Fleet
+    error: float
+    engines_if_faster: int | None
+    engines_if_slower: int | None
+    """With every step time `error` higher."""
+    gpu_hour_price: float | None
+
+    @property
+    def profile(self) -> Profile:
+        return self.fleet.setup.profile
+
+    @property
+    def gpus(self) -> int | None:
+        return self.fleet.engines and self.fleet.engines * self.profile.tensor_parallel_size
+
+    @property
+    def hourly_cost(self) -> float | None:
+        return self.gpus * self.gpu_hour_price if self.gpus and self.gpu_hour_price else None
 
 
 @dataclass(frozen=True, slots=True)
 class Plan:
-    options: dict[str, Option]
-    """For us and each rival: the fewest engines that meet the target, or else the most allowed."""
+    quotes: list[Quote]
+    """The chosen one first."""
+    fleets: dict[str, Fleet]
+    """Ours and each rival's, on the chosen hardware."""
     curves: dict[str, dict[int, float]]
-    """Attainment by the number of engines, with each option's flags and policy."""
+    """For each of `fleets`: attainment by the number of engines."""
 
+    @property
+    def chosen(self) -> Quote:
+        return self.quotes[0]
 
-def evaluate(replay: Replay, setup: Setup) -> dict[str, float]:
-    overshoots = overshoot(replay.slo, simulate(replay.trace, setup).timings)
-    attainment = float(np.mean(overshoots <= 1))
-    return {"attainment": attainment, "reward": attainment - smooth_misses(overshoots) / 2}
-
-
-class DeploymentSpace:
-    """A policy's numbers, and the engines' flags."""
-
-    def __init__(self, replay: Replay, starts: Sequence[Setup]) -> None:
-        self._starts = starts
-        self._policies = Space(Policy(), replay, [setup.policy for setup in starts])
-        self._base = replay.setup
-
-    def domains(self) -> dict[str, Any]:
-        return self._policies.domains() | {name: r.domain() for name, r in FLAG_RANGES.items()}
-
-    def first_points(self) -> list[Point]:
+    @property
+    def rivals_as_good(self) -> list[str]:
+        """The rivals that meet the target on no more engines than we need."""
+        ours = self.chosen.fleet.engines or inf
         return [
-            self._policies.point(setup.policy)
-            | {
-                name: r.nearest(getattr(setup.flags, name) or None)
-                for name, r in FLAG_RANGES.items()
-            }
-            for setup in self._starts
+            name
+            for name, fleet in self.fleets.items()
+            if name != rivals.OURS and fleet.engines and fleet.engines <= ours
         ]
 
-    def setup(self, point: Point) -> Setup:
-        """Flags are rounded as an operator would write them."""
-        budget, threshold = (128 * round(point[name] / 128) for name in FLAG_RANGES)
-        flags = replace(
-            self._base.flags,
-            max_num_batched_tokens=max(budget, self._base.profile.max_num_seqs),
-            long_prefill_token_threshold=threshold if threshold < budget else 0,
-        )
-        numbers = {name: value for name, value in point.items() if name not in FLAG_RANGES}
-        return replace(self._base, flags=flags, policy=self._policies.policy(numbers))
+
+def make_plan(goal: Goal, profiles: Sequence[Profile], prices: Mapping[str | None, float]) -> Plan:
+    """Chooses the cheapest hardware, or without `prices` (by GPU type) the fewest GPUs."""
+    quotes = [_quote(goal, profile, prices.get(profile.gpu)) for profile in profiles]
+    quotes.sort(key=_rank)
+    ours = quotes[0].fleet
+
+    guess = ours.setup.engines
+    fleets = {
+        rivals.OURS: ours,
+        rivals.STOCK: goal.smallest_fleet([rivals.stock(ours.setup)], guess),
+    }
+    for name in (rivals.LMETRIC, rivals.LMETRIC_PRIORITY):
+        setups = [rivals.rival_on(name, ours.setup, flags) for flags in RIVAL_FLAGS]
+        fleets[name] = goal.smallest_fleet(setups, guess)
+    return Plan(quotes, fleets, _curves(goal, fleets))
 
 
-@dataclass
-class Planner:
-    replay: Replay
-    target: float
-    most_engines: int
-    trials: int
-    cpus: int
-    folder: Folder
-    seed: int | None
-    tell: Callable[[str], None]
+def _quote(goal: Goal, profile: Profile, gpu_hour_price: float | None) -> Quote:
+    default = default_flags(profile, goal.slo)
+    choices = dict.fromkeys([default, *flag_choices(profile)])
+    setups = [Setup(profile, flags=flags) for flags in choices]
+    fleet = goal.smallest_fleet(setups, _busy_engines(goal.trace, profile))
+    error = ASSUMED_ERROR if profile.error is None else profile.error
 
-    def __post_init__(self) -> None:
-        self._known: dict[Setup, float] = {}
+    def engines_with_times_scaled_by(factor: float) -> int | None:
+        scaled = profile.changed(times=profile.times.scaled(factor))
+        guess = round(fleet.setup.engines * factor)
+        return goal.smallest_fleet([replace(fleet.setup, profile=scaled)], guess).engines
 
-    def plan(self) -> Plan:
-        base = self.replay.setup
-        options = {
-            rivals.OURS: self._ours(),
-            rivals.STOCK: self._fewest(rivals.STOCK, [rivals.stock(base)]),
-        }
-        for name in (rivals.LMETRIC, rivals.LMETRIC_PRIORITY):
-            setups = [rivals.rival_on(name, base, flags) for flags in RIVAL_FLAGS]
-            options[name] = self._fewest(name, setups)
-        needed = [each.setup.engines for each in options.values() if self._meets(each)]
-        counts = np.geomspace(
-            1, min(max(needed, default=self.most_engines) + 1, self.most_engines), CURVE_POINTS
-        )
-        self.tell("drawing the curves")
-        curves = {
-            name: {
-                count: self._best([option.setup], count).attainment
-                for count in sorted({*map(round, counts.tolist()), *needed})
-            }
-            for name, option in options.items()
-        }
-        return Plan(options, curves)
-
-    def _ours(self) -> Option:
-        """A few good guesses give a count. Tune then tries to do with one engine less."""
-        base = self.replay.setup
-        eager = Policy.model_validate({"placement": {"patience": 1}})
-        wide = replace(base.flags, max_num_batched_tokens=8192, long_prefill_token_threshold=2048)
-        guesses = [base, replace(base, flags=wide, policy=eager)]
-        if self.replay.slo.tpot:
-            guesses.append(replace(base, policy=paced(eager, self.replay)))
-        best = self._fewest(rivals.OURS, guesses)
-        for _ in range(MOST_SEARCHES):
-            if not (count := best.setup.engines - self._meets(best)):
-                break
-            found = self._search(count, list(dict.fromkeys([best.setup, *guesses])))
-            if not self._meets(found):
-                return best if self._meets(best) else max(best, found, key=_attainment)
-            best = self._fewest(rivals.OURS, [found.setup], count)
-        return best
-
-    def _search(self, engines: int, starts: Sequence[Setup]) -> Option:
-        replay = replace(self.replay, setup=replace(self.replay.setup, engines=engines))
-        space = DeploymentSpace(replay, starts)
-
-        def on_trial(number: int, results: dict[str, Any]) -> None:
-            met = f"{results['attainment']:.1%}"
-            self.tell(f"Tune, on {engines}: trial {number} of {self.trials} meets it for {met}")
-
-        folder = Folder(self.folder.path, f"engines-{engines}")
-        run = partial(_try_point, replay, space, self.target)
-        tried = search(space, run, self.trials, self.cpus, folder, self.seed, on_trial)
-        options = (Option(space.setup(point), results["attainment"]) for point, results in tried)
-        return max(options, key=_attainment, default=Option(replay.setup, 0.0))
-
-    def _fewest(self, name: str, setups: Sequence[Setup], most: int | None = None) -> Option:
-        """Doubles, then bisects: more engines are taken to be no worse."""
-
-        def meets(count: int) -> bool:
-            self.tell(f"{name}, on {count}")
-            return self._meets(self._best(setups, count))
-
-        most, low, high = most or self.most_engines, 1, 1
-        while high < most and not meets(high):
-            low, high = high + 1, min(2 * high, most)
-        if not meets(high):
-            return self._best(setups, high)
-        return self._best(setups, low + bisect_left(range(low, high), True, key=meets))
-
-    def _best(self, setups: Iterable[Setup], engines: int) -> Option:
-        """Or the first that meets the target."""
-        options = []
-        for setup in (replace(each, engines=engines) for each in setups):
-            if setup not in self._known:
-                self._known[setup] = evaluate(self.replay, setup)["attainment"]
-            options.append(Option(setup, self._known[setup]))
-            if self._meets(options[-1]):
-                break
-        return max(options, key=_attainment)
-
-    def _meets(self, option: Option) -> bool:
-        return option.attainment >= self.target
+    # One run's luck must not put the count outside its own range.
+    if_faster = min(engines_with_times_scaled_by(1 / (1 + error)) or inf, fleet.engines or inf)
+    if_slower = max(engines_with_times_scaled_by(1 + error) or inf, fleet.engines or inf)
+    return Quote(
+        fleet=fleet,
+        error=error,
+        engines_if_faster=int(if_faster) if if_faster < inf else None,
+        engines_if_slower=int(if_slower) if if_slower < inf else None,
+        gpu_hour_price=gpu_hour_price,
+    )
 
 
-def _attainment(option: Option) -> float:
-    return option.attainment
+def _rank(quote: Quote) -> tuple[float, float, float]:
+    """Between two of one cost, the better is the one that needs fewer GPUs if it is slow."""
+    gpus_if_slower = (quote.engines_if_slower or inf) * quote.profile.tensor_parallel_size
+    return quote.hourly_cost or quote.gpus or inf, gpus_if_slower, -quote.fleet.attainment
 
 
-def _try_point(
-    replay: Replay, space: DeploymentSpace, target: float, point: Point
-) -> dict[str, Any]:
-    results = evaluate(replay, space.setup(point))
-    return results | {"stop": "it meets the target" if results["attainment"] >= target else ""}
+def _busy_engines(trace: Trace, profile: Profile) -> int:
+    """A first guess: the trace's work over its duration, with nothing cached."""
+    seconds = trace.requests[-1].arrived_at - trace.requests[0].arrived_at
+    if trace.measured_s or not seconds:
+        return 1
+    times = profile.times
+    work_s = sum(
+        times.prefill(0, row.prompt_tokens)
+        + row.output_tokens * times.reply_token(row.prompt_tokens)
+        for row in trace.requests
+    )
+    return ceil(work_s / seconds) + 1
+
+
+def _curves(goal: Goal, fleets: Mapping[str, Fleet]) -> dict[str, dict[int, float]]:
+    needed = {fleet.engines for fleet in fleets.values() if fleet.engines}
+    last = min(max(needed, default=goal.most_engines) + 1, goal.most_engines)
+    counts = sorted(needed.union(map(round, np.geomspace(1, last, CURVE_POINTS).tolist())))
+
+    def attainment_on(engines: int, fleet: Fleet) -> float:
+        is_known = engines == fleet.setup.engines
+        return (fleet if is_known else goal.run(fleet.setup, engines)).attainment
+
+    return {
+        name: {engines: attainment_on(engines, fleet) for engines in counts}
+        for name, fleet in fleets.items()
+    }
