@@ -64,6 +64,11 @@ class Cluster:
         heappush(self._events, (time, next(self._serials), action, args))
 
     def send(self, engine: EngineModel, index: int, priority: int = 0) -> None:
+        """The request reaches the engine's scheduler once its front end has read it."""
+        front_end_s = engine.profile.times.front_end(self.trace.requests[index].prompt_tokens)
+        self.at(self.now + front_end_s, self._add, engine, index, priority)
+
+    def _add(self, engine: EngineModel, index: int, priority: int) -> None:
         row = self.trace.requests[index]
         prompt_tokens = max(row.prompt_tokens // row.prompts, 1)
         for _ in range(row.sequences):
