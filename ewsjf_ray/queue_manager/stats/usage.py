@@ -7,7 +7,6 @@ writes it, whole and atomically, so two managers can overlap in an upgrade, and 
 repeated without counting anything twice. Only segments that are not yet stored are in memory.
 """
 
-import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -82,10 +81,10 @@ class UsageCounter:
         self._segments: list[_Segment] = []
         """The last one is being added to."""
 
-    def add(self, record: Record, now: float | None = None) -> None:
+    def add(self, record: Record) -> None:
         if record.output_tokens is None or record.tenant is None:
             return
-        minute = int(time.time() if now is None else now) // MINUTE_S * MINUTE_S
+        minute = int(record.time + record.duration_s) // MINUTE_S * MINUTE_S
         segment = self._segment_for(minute)
         key = (minute, record.tenant, record.model or "")
         if (row := segment.rows.get(key)) is None:
