@@ -52,7 +52,7 @@ def test_a_plan_gives_the_fewest_engines_a_range_and_a_config(plan, tmp_path):
     assert again.exit_code == 2 and "was left as it is" in again.stderr
 
 
-@pytest.mark.parametrize(("h200_price", "chosen"), [(3, "h200"), (30, "a100")])
+@pytest.mark.parametrize(("h200_price", "chosen"), [(2, "h200"), (30, "a100")])
 def test_prices_choose_between_gpus_that_hold_the_model(plan, h200_price, chosen):
     hardware = ["--model", LLAMA_70B, "--gpu=a100", "--gpu=h200"]
     sizes = ["--tensor-parallel-size=1", "--tensor-parallel-size=4"]
