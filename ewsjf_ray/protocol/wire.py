@@ -9,6 +9,7 @@ from typing import Any, cast
 import msgspec
 
 from ewsjf_ray.protocol.messages import Message
+from ewsjf_ray.protocol.salvage import salvage
 
 logger = logging.getLogger("ray.serve")
 
@@ -52,9 +53,12 @@ class Connection(asyncio.Protocol):
         self._transport.write(key)
 
     def send(self, message: Message) -> None:
+        """Raises, with the connection unharmed, for a message that cannot be sent."""
+        frame = _encode(message)
+        if len(frame) > MAX_FRAME_BYTES:
+            raise ValueError(f"a message of {len(frame)} bytes is over the limit")
         if not self._outgoing:
             self._loop.call_soon(self.flush)
-        frame = _encode(message)
         self._outgoing += (len(frame).to_bytes(LENGTH_BYTES), frame)
 
     def flush(self) -> None:
@@ -95,9 +99,20 @@ class Connection(asyncio.Protocol):
             if start + size > len(buffer):
                 break
             at = start + size
-            messages.append(self._decode(buffer[start:at]))
+            try:
+                messages.append(self._decode(buffer[start:at]))
+            except msgspec.ValidationError as error:
+                messages += self._in_place_of(buffer[start:at], error)
         del buffer[:at]
         return messages
+
+    def _in_place_of(self, frame: bytearray, error: msgspec.ValidationError) -> list[Message]:
+        if (salvaged := salvage(frame, error)) is None:
+            raise error
+        logger.warning("A message about one request is not valid: %s", error)
+        if salvaged.answer:
+            self.send(salvaged.answer)
+        return [salvaged.stand_in] if salvaged.stand_in else []
 
     def _close_without_key(self) -> None:
         if self._expected_key:

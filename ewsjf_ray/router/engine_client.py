@@ -1,6 +1,6 @@
 """A Router's calls to the engines that the queue manager lists."""
 
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 
 from ewsjf_ray.router.http.upstream import EngineLost, Response, Upstream
@@ -13,28 +13,52 @@ class EngineClient:
         self._upstreams: dict[str, Upstream] = {}
 
     def follow_directory(self) -> None:
-        """Breaks off the calls to engines that have left: a hung one never will."""
-        for url in self._upstreams.keys() - self.directory.engines.keys():
+        """Breaks off the calls to engines that have left, as a hung one never ends them."""
+        engines = self.directory.engines
+        for url in self._upstreams.keys() - engines.keys():
             self._upstreams.pop(url).close()
-        for url in self.directory.engines.keys() - self._upstreams.keys():
-            self._upstreams[url] = Upstream(url)
+        for url in engines.keys() - self._upstreams.keys():
+            self._upstreams[url] = Upstream(url, host=engines[url].headers.get("host"))
 
     @asynccontextmanager
     async def call(
-        self, url: str, method: str, target: str, body: bytes, headers: Mapping[str, str]
+        self,
+        url: str,
+        method: str,
+        target: str,
+        body: bytes,
+        headers: Mapping[str, str],
+        on_connected: Callable[[Response], None] | None = None,
     ) -> AsyncIterator[Response]:
-        """`target` is a path and a query, already quoted. It is sent as it is."""
+        """Yields once the status and the headers are there.
+
+        `target` is a path and a query, already quoted. It is sent as it is. `on_connected` gets the
+        connection before anything is sent, so that its caller can close it at any time.
+        """
         if (upstream := self._upstreams.get(url)) is None:
             raise EngineLost
-        sent = {**headers, **self.directory.engines[url].headers}
-        response = await upstream.take()
-        try:
-            if self._upstreams.get(url) is not upstream or response.is_closed:
-                raise EngineLost
-            await response.send(upstream.head(method, target, sent, len(body)), body)
-            yield response
-        finally:
-            upstream.give_back(response)
+        head = upstream.head(
+            method, target, {**headers, **self.directory.engines[url].headers}, len(body)
+        )
+        may_reuse = True
+        while True:
+            response = await upstream.take(may_reuse=may_reuse)
+            try:
+                if self._upstreams.get(url) is not upstream:
+                    raise EngineLost
+                if on_connected:
+                    on_connected(response)
+                try:
+                    await response.send(head, body)
+                except EngineLost:
+                    if not response.went_stale:
+                        raise
+                    may_reuse = False
+                    continue
+                yield response
+                return
+            finally:
+                upstream.give_back(response)
 
     def close(self) -> None:
         for upstream in self._upstreams.values():

@@ -4,68 +4,56 @@ import asyncio
 import logging
 import time
 import traceback
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Callable
 
 from ewsjf_ray.models import ONLY
-from ewsjf_ray.protocol.messages import Acquire, Finish, Grant, Hold
+from ewsjf_ray.protocol.messages import Grant, Retry, Setback
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
-from ewsjf_ray.queue_manager.limits import RETRY_AFTER_S, SMALL_BODY_BYTES
-from ewsjf_ray.router import engine_search
+from ewsjf_ray.router import engine_search, intake, resuming
 from ewsjf_ray.router.access import RequestContext
-from ewsjf_ray.router.engine_client import EngineClient
-from ewsjf_ray.router.http import headers
+from ewsjf_ray.router.attempt import Attempt
+from ewsjf_ray.router.http import sse
 from ewsjf_ray.router.http.client import Client
 from ewsjf_ray.router.http.errors import Headers, reason_header
-from ewsjf_ray.router.http.events import EventStream, Usage
-from ewsjf_ray.router.http.relay import Reply, is_stream, read_whole, relay_stream
-from ewsjf_ray.router.http.upstream import EngineLost
-from ewsjf_ray.router.link.directory import Listing, no_engine
-from ewsjf_ray.router.link.tickets import Tickets
-from ewsjf_ray.router.settings import LiveSettings
-from ewsjf_ray.scheduling.request import DEFAULT_TENANT
-from ewsjf_ray.sizing.pool import INLINE_BYTES, SizingPool
-from ewsjf_ray.sizing.sizer import Size
+from ewsjf_ray.router.http.keepalive import KeepAlive, keepalive_for
+from ewsjf_ray.router.http.relay import Reply
+from ewsjf_ray.router.http.usage import Usage
+from ewsjf_ray.router.link.directory import Listing
+from ewsjf_ray.router.queued import Queued as Queued
+from ewsjf_ray.router.request_state import RequestState
+from ewsjf_ray.router.resuming.reply import CannotResume, ReplySoFar
+from ewsjf_ray.router.retrying import Failure, Retries
+from ewsjf_ray.router.waiting import Wait
 from ewsjf_ray.vllm_api.routes import Format
 
 logger = logging.getLogger("ray.serve")
 
-RETRY_PAUSE_S = 0.5
-_STREAM_HEADERS = [(b"content-type", b"text/event-stream; charset=utf-8")]
-
-
-@dataclass(frozen=True, slots=True)
-class Queued:
-    """What the handlers of one Router share."""
-
-    settings: LiveSettings
-    sizing: SizingPool
-    tickets: Tickets
-    engines: EngineClient
-    request_ids: set[str] = field(default_factory=set)
-    """Of the calls on engines. An engine may abort by this id, and callers reuse theirs."""
-    in_background: set[asyncio.Task[None]] = field(default_factory=set)
+_NO_USAGE = Usage()
 
 
 class RequestHandler:
-    _context: RequestContext
-
-    def __init__(self, shared: Queued, body_format: Format, client: Client) -> None:
+    def __init__(
+        self,
+        shared: Queued,
+        body_format: Format,
+        client: Client,
+        context: RequestContext | None = None,
+        on_admitted: Callable[[], None] | None = None,
+    ) -> None:
+        """A call that comes with its `context` needs no key."""
         self.client = client
+        self.outcome: Outcome | None = None
         self._shared = shared
         self._format = body_format
-        self._ticket = shared.tickets.issue(time.monotonic(), self._wake, client.interrupt.throw)
-        self._size = Size(b"", 0)
+        self._given_context = context
+        self._on_admitted = on_admitted
+        ticket = shared.tickets.issue(time.monotonic(), on_reject=client.interrupt.throw)
+        self._request = RequestState(client, ticket)
+        self._trace = shared.tracing.begin(client, body_format)
         self._listing: Listing | None = None
-        self._tenant_label = DEFAULT_TENANT
-        self._only_url: str | None = None
-        self._events: EventStream | None = None
-        self._background_id: str | None = None
-        self._retries = 0
-        self._first_token_at: float | None = None
-        self._ended = False
-        self._waiter: asyncio.Future[None] | None = None
-        self._keepalive: asyncio.Task[None] | None = None
+        self._keepalive: KeepAlive | None = None
+        self._so_far: ReplySoFar | None = None
+        self._background_id: object = None
 
     async def run(self) -> None:
         try:
@@ -83,142 +71,131 @@ class RequestHandler:
             raise
         finally:
             self._end(Outcome.CLIENT_LEFT)
-            self._size.body = b""
+            self._request.size.body, self._request.events, self._so_far = b"", None, None
 
     async def _prepare(self) -> Listing:
-        shared, client, settings = self._shared, self.client, self._shared.settings.current
-        self._context = shared.settings.access.context(client)
-        self._tenant_label = self._context.tenant_label
-        body = await client.read_body(settings.limits.max_body_bytes, self._uploading)
-        if len(body) > INLINE_BYTES:
-            self._hold(len(body))
-        sizing = (self._format, body, client.header(b"content-type"), settings)
-        size = await shared.sizing.size(*sizing)
-        if size.model is None:
-            model = await engine_search.first_model_serving(shared.engines, client.path)
-            size = await shared.sizing.size(*sizing, model)
-        self._size = size
-        self._listing = listing = shared.engines.directory.models[size.model or ONLY]
+        shared, request, settings = self._shared, self._request, self._shared.settings.current
+        context = self._given_context or shared.settings.access.context(self.client)
+        intake.take_caller(request, context, settings)
+        self._trace.step("size")
+        await intake.take_body(request, self._format, settings, shared)
+        self._listing = listing = shared.engines.directory.models[request.size.model or ONLY]
         await listing.require_engine()
-        if size.previous_response:
-            await self._continue(size.previous_response, listing)
-        interval = settings.router.keepalive_after or listing.keepalive_s
-        if size.streamed and interval:
-            self._keepalive = asyncio.create_task(self._keep_alive(interval))
+        await intake.find_earlier_turns(request, listing, shared.engines)
+        if request.size.streamed:
+            after_s = settings.router.keepalive_after or listing.keepalive_s
+            self._keepalive = keepalive_for(self.client, self._format, after_s, self._headers)
         return listing
 
-    async def _continue(self, response_id: str, listing: Listing) -> None:
-        urls = [engine.url for engine in listing.ready]
-        if stored := await engine_search.find_stored(self._shared.engines, urls, response_id):
-            self._only_url = stored.url
-            # Its blocks were named without the turns before them.
-            self._size.prompt_tokens += stored.tokens
-            self._size.blocks = ()
-
     async def _serve(self, listing: Listing) -> None:
-        avoid: frozenset[str] = frozenset()
+        """Each round of the loop has one engine write the reply, or as much of it as it can."""
+        request, since = self._request, self._request.ticket.arrived_at
+        retries = Retries(self._shared.settings.current.router.retries)
         while True:
-            grant = await self._wait_for_grant(listing, avoid)
-            try:
-                reply = await self._attempt(grant)
-                if reply is None:
-                    return
-            except EngineLost:
-                reply = None
-            if reply and reply.outcome is not Outcome.ENGINE_ERROR:
-                break
-            avoid |= {grant.engine_id}
-            untried = not self._only_url and any(each.id not in avoid for each in listing.ready)
-            spent = self._retries >= self._shared.settings.current.router.retries
-            # An engine that has answered with an error would only give it again.
-            if self._first_token_at is not None or spent or (reply and not untried):
-                break
-            self._retries += 1
-            self._shared.tickets.retry(self._ticket)
-            if not untried:
-                await asyncio.sleep(RETRY_PAUSE_S * self._retries)
-        if reply is None:
-            message = "The engine was lost before it finished answering."
-            raise RequestError(Outcome.ENGINE_LOST, message)
-        await self._pass_on(reply)
+            if self._keepalive:
+                self._keepalive.start()
+            wait = Wait(request, listing, self._shared.settings.current.limits, since)
+            self._trace.step("queue")
+            grant = await wait.for_grant(self._shared.tickets, retries.avoid)
+            result, streamed_tokens = await self._attempt(grant)
+            if not isinstance(result, Failure):
+                return await self._pass_on(result) if result else None
 
-    async def _wait_for_grant(self, listing: Listing, avoid: frozenset[str]) -> Grant:
-        ticket, context = self._ticket, self._context
-        max_wait, deadline_s = self._shared.settings.current.limits.max_wait, context.deadline_s
-        if (age := time.monotonic() - ticket.arrived_at) < deadline_s:
-            self._shared.tickets.ask(ticket, self._acquire(age, avoid))
-            loop = asyncio.get_running_loop()
-            self._waiter = loop.create_future()
-            # A retry that is overdue still gets a moment, in case an engine has room.
-            timer = loop.call_later(max(min(deadline_s, max_wait) - age, 0.1), self._wake)
-            try:
-                await self._waiter
-            finally:
-                timer.cancel()
-        if ticket.grant:
-            return ticket.grant
-        if not listing.ready:
-            raise no_engine()
-        if deadline_s <= max_wait or time.monotonic() >= ticket.arrived_at + deadline_s:
-            message = f"The deadline of {1000 * deadline_s:g} ms passed before an engine had room."
-            raise RequestError(Outcome.DEADLINE_PASSED, message)
-        message = f"No engine had room within {max_wait:g} s."
-        raise RequestError(Outcome.WAITED_TOO_LONG, message, RETRY_AFTER_S)
+            pause: float | None
+            if request.ticket.answered:
+                if not await self._may_resume():
+                    return await self._give_up(result)
+                if ending := self._so_far and self._so_far.ending():
+                    return await self._complete(ending)
+                # The stream has a new wait and new retries for each engine that it loses.
+                request.resumes += 1
+                retries = Retries(self._shared.settings.current.router.retries, grant.engine_id)
+                since, pause = time.monotonic(), 0.0
+            else:
+                others = [] if request.only_url else [engine.id for engine in listing.ready]
+                if (pause := retries.pause_before_next(result, grant.engine_id, others)) is None:
+                    return await self._give_up(result)
+            self._give_lease_back(result, streamed_tokens)
+            if pause:
+                await asyncio.sleep(max(min(pause, wait.seconds_left), 0))
+                if result.setback is Setback.FULL and wait.seconds_left <= 0:
+                    raise wait.refusal()
 
-    def _acquire(self, age: float, avoid: frozenset[str]) -> Acquire:
-        size, context = self._size, self._context
-        return Acquire(
-            *(self._ticket.id, age, size.model or ONLY, context.tenant, context.priority),
-            body_bytes=len(size.body),
-            sizes=size.sizes,
-            overlong=size.overlong,
-            adapter=size.adapter,
-            only_url=self._only_url,
-            avoid=avoid,
-        )
-
-    def _wake(self) -> None:
-        if self._waiter and not self._waiter.done():
-            self._waiter.set_result(None)
-
-    async def _attempt(self, grant: Grant) -> Reply | None:
-        """None once a stream has been relayed to its end."""
-        shared, size = self._shared, self._size
-        progress = partial(shared.tickets.progressed.add, grant.url)
-        sent = headers.for_engine(self.client, names_itself=size.names_itself)
-        if (request_id := sent.get("x-request-id", "")) and request_id in shared.request_ids:
-            request_id = sent["x-request-id"] = headers.told_apart(request_id)
-        shared.request_ids.add(request_id)
+    async def _attempt(self, grant: Grant) -> tuple[Reply | Failure | None, int]:
+        """Also returns the tokens that a failed attempt had streamed."""
+        shared, ticket = self._shared, self._request.ticket
+        if self._on_admitted:
+            self._on_admitted()
+        trace_headers = self._trace.attempt(grant, is_resumed=self._so_far is not None)
+        attempt = Attempt(self._request, grant, shared.engines, shared.request_ids, trace_headers)
+        ticket.attempt = attempt
         try:
-            async with shared.engines.call(
-                grant.url, "POST", self.client.path, size.body, sent
-            ) as response:
-                if is_stream(response):
-                    self._events = EventStream(size.format, hide_usage=size.hide_usage)
-                    return await relay_stream(response, self._events, self, progress)
-                reply = await read_whole(response)
+            result = await attempt.run(self, self._so_far)
+        except CannotResume as cause:
+            logger.warning("A stream that lost its engine is not resumed, as %s.", cause)
+            raise _engine_lost() from None
         finally:
-            shared.request_ids.discard(request_id)
-        if reply.outcome is Outcome.COMPLETED:
-            progress()
-            if size.background:
-                self._background_id = engine_search.fields_of(reply.body).get("id")
-        return reply
+            ticket.attempt = None
+        if not isinstance(result, Failure):
+            return result, 0
+        self._trace.setback(result.setback)
+        return result, attempt.output_tokens if ticket.answered else 0
+
+    async def _may_resume(self) -> bool:
+        request = self._request
+        if self.outcome or request.resumes >= self._shared.settings.current.router.resumes:
+            return False
+        assert request.events
+        try:
+            self._so_far = await resuming.catch_up(self._so_far, request.size, request.events)
+        except CannotResume as cause:
+            logger.warning("A stream that lost its engine is not resumed, as %s.", cause)
+            return False
+        request.events.forget_failure()
+        request.produced_tokens = request.events.transcript.output_tokens()
+        return True
+
+    def _give_lease_back(self, failure: Failure, streamed_tokens: int) -> None:
+        ticket = self._request.ticket
+        self._request.retries += 1
+        retry = Retry(ticket.id, failure.setback, failure.retry_after, streamed_tokens)
+        self._shared.tickets.retry(ticket, retry)
+
+    # From the relay
 
     async def stream_began(self, engine_headers: Headers) -> None:
-        self._stop_keepalive()
-        self._first_token_at = time.monotonic()
-        self._shared.tickets.first_token(self._ticket)
+        request = self._request
+        if self._keepalive:
+            self._keepalive.stop()
+        if request.first_token_at is None:
+            request.first_token_at = time.monotonic()
+        self._shared.tickets.first_token(request.ticket)
         if not self.client.started:
-            await self.client.start(200, engine_headers + self._describing())
+            await self.client.start(200, engine_headers + self._headers())
 
-    def stream_ended(self, outcome: Outcome, usage: Usage) -> None:
-        self._end(outcome, usage)
+    def stream_ended(self, outcome: Outcome) -> None:
+        self._end(outcome)
+
+    # The ways to end
+
+    async def _complete(self, last_events: bytes) -> None:
+        """The engine was lost after the reply's last token, so we write what follows that."""
+        assert self._request.events
+        data = self._request.events.feed(last_events) + self._request.events.finish()
+        self._end(Outcome.COMPLETED)
+        await self.client.write(data, more=False)
+
+    async def _give_up(self, failure: Failure) -> None:
+        if failure.reply is None:
+            raise _engine_lost()
+        await self._pass_on(failure.reply)
 
     async def _pass_on(self, reply: Reply) -> None:
-        self._end(reply.outcome, reply.usage)
+        if reply.outcome is Outcome.COMPLETED and self._request.size.background:
+            self._background_id = sse.object_in(reply.body).get("id")
+        self._end(reply.outcome, reply.error_status or reply.status, reply.usage)
         if not self.client.started:
-            ours = self._describing()
+            ours = self._headers()
             if reply.outcome is not Outcome.COMPLETED:
                 ours.append(reason_header(reply.outcome))
             await self.client.reply(reply.status, reply.headers + ours, reply.body)
@@ -231,83 +208,58 @@ class RequestHandler:
             await self.client.refuse(RequestError(reply.outcome, message))
 
     async def _refuse(self, error: RequestError) -> None:
-        if self._ended and self.client.started:
+        if self.outcome and self.client.started:
             if error.outcome is Outcome.ENGINE_LOST:
                 # The stream's last event is out, and only the end of the body is missing.
                 await self.client.write(b"", more=False)
             return
+        if self._so_far and error.outcome in (Outcome.NO_ENGINE, Outcome.WAITED_TOO_LONG):
+            error = _engine_lost()
         self._end(error.outcome)
-        await self.client.refuse(error, self._describing())
+        await self.client.refuse(error, self._headers())
 
-    def _end(self, outcome: Outcome, usage: Usage | None = None) -> None:
-        if self._ended:
+    def _end(self, outcome: Outcome, status: int | None = None, usage: Usage = _NO_USAGE) -> None:
+        if self.outcome:
             return
-        self._ended = True
-        self._stop_keepalive()
-        events, grant = self._events, self._ticket.grant
-        if self._size.background and events and not events.outcome:
+        self.outcome = outcome
+        if self._keepalive:
+            self._keepalive.stop()
+            self._keepalive = None  # It refers back to us.
+        request, events = self._request, self._request.events
+        if request.size.background and events and not events.outcome:
             self._background_id = events.response_id
-        if grant and isinstance(self._background_id, str):
-            following = asyncio.create_task(self._follow(grant.url, self._background_id))
-            self._shared.in_background.add(following)
-            following.add_done_callback(self._shared.in_background.discard)
+        if request.ticket.grant and isinstance(self._background_id, str):
+            request.events = None
+            task = asyncio.create_task(self._follow(request.ticket.grant.url, self._background_id))
+            self._shared.in_background.add(task)
+            task.add_done_callback(self._shared.in_background.discard)
         else:
-            self._finish(outcome, usage)
+            self._finish(outcome, status or outcome.status, usage)
 
     async def _follow(self, url: str, response_id: str) -> None:
-        """The engine works on without its caller, so the lease is kept."""
+        """The engine works on without its caller, so the lease is kept until it is done."""
         fields = await engine_search.until_ended(self._shared.engines, url, response_id)
         usage = fields["usage"] if isinstance(fields.get("usage"), dict) else {}
-        self._finish(engine_search.outcome_of(fields), Usage().updated(usage))
+        outcome = engine_search.outcome_of(fields)
+        self._finish(outcome, outcome.status, Usage().updated(usage))
 
-    def _finish(self, outcome: Outcome, usage: Usage | None) -> None:
-        ticket, first = self._ticket, self._first_token_at
-        prompt_tokens = output_tokens = None
-        if usage and outcome is Outcome.COMPLETED:
-            prompt_tokens = usage.prompt_tokens
-            output_tokens = usage.output_tokens if self._size.format.generates else 0
-        end = Finish(
-            *(ticket.id, outcome, self._size.model, self._tenant_label),
-            seconds=time.monotonic() - ticket.arrived_at,
-            first_token_after=None if first is None else first - ticket.arrived_at,
-            retries=self._retries,
-            prompt_tokens=prompt_tokens,
-            output_tokens=output_tokens,
+    def _finish(self, outcome: Outcome, status: int, usage: Usage) -> None:
+        shared, request = self._shared, self._request
+        end = request.finish(time.monotonic(), outcome, status, usage)
+        shared.tickets.finish(request.ticket, end)
+        self._trace.end(end)
+        if outcome is Outcome.COMPLETED and not end.is_estimate:
+            shared.sizing.learn(request.size, end.prompt_tokens)
+
+    def _headers(self) -> Headers:
+        shared = self._shared
+        listing = self._listing or shared.engines.directory.models.get(ONLY)
+        return self._request.reply_headers(
+            policy_version=listing.policy_version if listing else None,
+            spans=shared.tickets.spans_of(self._request.size.model or ONLY),
+            access=shared.settings.current.access,
         )
-        self._shared.tickets.finish(ticket, end)
-        self._shared.sizing.learn(self._size, prompt_tokens)
 
-    def _describing(self) -> Headers:
-        """As much as is known by now."""
-        ticket, listing = self._ticket, self._listing
-        listing = listing or self._shared.engines.directory.models.get(ONLY)
-        facts: dict[bytes, object] = {}
-        if listing:
-            facts[b"x-ewsjf-policy-version"] = listing.policy_version
-        if ticket.queue_index is not None:
-            facts[b"x-ewsjf-prompt-tokens"] = 1 if self._size.overlong else self._size.prompt_tokens
-            facts[b"x-ewsjf-queue"] = ticket.queue_index
-        if grant := ticket.grant:
-            facts[b"x-ewsjf-policy-version"] = grant.policy_version
-            facts[b"x-ewsjf-wait-ms"] = round(1000 * (ticket.granted_at - ticket.arrived_at))
-            facts[b"x-ewsjf-engine"] = grant.engine_id
-        return [(name, str(value).encode("ascii", "replace")) for name, value in facts.items()]
 
-    def _uploading(self, size: int) -> None:
-        if size > SMALL_BODY_BYTES:
-            self._hold(size)
-
-    def _hold(self, size: int) -> None:
-        ticket, context = self._ticket, self._context
-        self._shared.tickets.ask(ticket, Hold(ticket.id, context.tenant, context.priority, size))
-
-    async def _keep_alive(self, interval: float) -> None:
-        while True:
-            await asyncio.sleep(interval)
-            if not self.client.started:
-                await self.client.start(200, _STREAM_HEADERS + self._describing())
-            await self.client.write(b": waiting\n\n")
-
-    def _stop_keepalive(self) -> None:
-        if self._keepalive:
-            self._keepalive.cancel()
+def _engine_lost() -> RequestError:
+    return RequestError(Outcome.ENGINE_LOST, "The engine was lost before it finished answering.")

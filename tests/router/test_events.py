@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.router.http.errors import error_event
-from ewsjf_ray.router.http.events import EventStream, Usage, usage_in
+from ewsjf_ray.router.http.events import EventStream
+from ewsjf_ray.router.http.usage import Usage, usage_in
 from ewsjf_ray.vllm_api.routes import Format
 from tests.router.scripted_engine import DONE, PROMPT_TOKENS, token_event, usage_event
 
@@ -50,7 +51,7 @@ def test_a_stream_is_the_same_however_it_is_cut(texts, cuts, newline, hide):
     assert (events.began, events.outcome, events.usage) == (True, None, Usage())
     passed += relay(events, usage + done, cuts) + events.finish()
     assert passed == tokens + (b"" if hide else usage) + done
-    assert (events.outcome, events.usage) == (Outcome.COMPLETED, (PROMPT_TOKENS, 8))
+    assert (events.outcome, events.usage) == (Outcome.COMPLETED, Usage(PROMPT_TOKENS, 8))
 
 
 @FUZZ
@@ -113,7 +114,7 @@ def test_a_response_begins_with_its_first_output_and_ends_with_its_usage():
     assert (events.began, events.outcome) == (True, None)
     usage = {"input_tokens": 5, "output_tokens": 7}
     events.feed(typed("response.incomplete", response={"usage": usage}))
-    assert (events.outcome, events.usage) == (Outcome.COMPLETED, (5, 7))
+    assert (events.outcome, events.usage) == (Outcome.COMPLETED, Usage(5, 7))
 
 
 def test_anthropics_usage_is_put_together_from_two_events():
@@ -121,7 +122,7 @@ def test_anthropics_usage_is_put_together_from_two_events():
     start = {"input_tokens": 5, "cache_read_input_tokens": 16, "output_tokens": 0}
     events.feed(typed("message_start", message={"usage": start}))
     events.feed(typed("message_delta", usage={"output_tokens": 7}) + typed("message_stop"))
-    assert (events.outcome, events.usage) == (Outcome.COMPLETED, (21, 7))
+    assert (events.outcome, events.usage) == (Outcome.COMPLETED, Usage(21, 7, 16))
 
 
 @pytest.mark.parametrize(("code", "outcome"), [(500, "engine_error"), (400, "engine_refused")])
@@ -134,7 +135,7 @@ def test_an_engines_error_event_is_not_a_completion(code, outcome):
 
 def test_usage_is_found_in_a_whole_reply_whatever_its_text_says():
     reply = {"text": '"usage": {}', "usage": {"prompt_tokens": 3}, "tokens": ["usage"]}
-    assert usage_in(json.dumps(reply).encode()) == (3, None)
+    assert usage_in(json.dumps(reply).encode()) == Usage(3)
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,9 @@ class Response(asyncio.Protocol):
     def __init__(self) -> None:
         self.idle_since = 0.0
         self.is_closed = False
+        self.went_stale = False
+        """The engine closed it, after an earlier reply and before a byte of this one."""
+        self._is_between_replies = False
         self._loop = asyncio.get_running_loop()
         self._parser: httptools.HttpResponseParser | None = httptools.HttpResponseParser(self)
         self._waiter: asyncio.Future[None] | None = None
@@ -46,6 +49,8 @@ class Response(asyncio.Protocol):
 
     async def send(self, head: bytes, body: bytes) -> None:
         """Returns once the status and the headers are there."""
+        if self.is_closed:
+            raise EngineLost
         self.status, self.headers, self._is_complete = 0, [], False
         for data in (head + body,) if len(body) <= UNREAD_BYTES else (head, body):
             self._transport.write(data)
@@ -105,6 +110,7 @@ class Response(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if self._parser is None:
             return
+        self._is_between_replies = False
         try:
             self._parser.feed_data(data)
         except (httptools.HttpParserError, httptools.HttpParserUpgrade):
@@ -114,6 +120,7 @@ class Response(asyncio.Protocol):
         self._wake()
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self.went_stale = self._is_between_replies and not self.is_closed
         if not (self.is_closed or self._is_complete or exc) and self.status:
             # Without a length or chunks, a body ends with its connection.
             is_chunked = b"chunked" in self.header(b"transfer-encoding").lower()
@@ -141,13 +148,15 @@ class Response(asyncio.Protocol):
         self._unread += len(chunk)
 
     def on_message_complete(self) -> None:
-        self._is_complete = bool(self.status)
+        self._is_complete = self._is_between_replies = bool(self.status)
 
 
 class Upstream:
     """The connections to one engine."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, host: str | None = None) -> None:
+        """`host` is the name that the URL's address was found under, and that TLS must check."""
+        self._tls_name = URL(f"//{host}").raw_host if host else None
         self.busy: set[Response] = set()
         self._url = parts = URL(url)
         self._prefix = parts.raw_path.rstrip("/")
@@ -165,11 +174,11 @@ class Upstream:
         sized = "" if method == "GET" and not length else f"content-length: {length}\r\n"
         return f"{method} {self._prefix}{target} HTTP/1.1\r\n{fields}{sized}\r\n".encode()
 
-    async def take(self) -> Response:
+    async def take(self, *, may_reuse: bool = True) -> Response:
         """Whatever happens next, call `give_back`."""
         loop = asyncio.get_running_loop()
         self.close_idle(loop.time() - IDLE_S)
-        while self._idle:
+        while self._idle and may_reuse:
             if not (connection := self._idle.pop()).is_closed:
                 break
         else:
@@ -177,7 +186,11 @@ class Upstream:
             try:
                 async with asyncio.timeout(CONNECT_S):
                     made = loop.create_connection(
-                        Response, url.raw_host or "", url.port or 0, ssl=tls
+                        Response,
+                        url.raw_host or "",
+                        url.port or 0,
+                        ssl=tls,
+                        server_hostname=self._tls_name if tls else None,
                     )
                     _, connection = await made
             except OSError as error:

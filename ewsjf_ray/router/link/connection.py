@@ -5,12 +5,10 @@ import logging
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Any
 
 import msgspec
 
 from ewsjf_ray.protocol.messages import SILENT_TICKS, TICK_S, Address, ToRouter
-from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.protocol.wire import Connection
 from ewsjf_ray.router.link.tickets import Tickets
 
@@ -20,21 +18,14 @@ SEARCH_EVERY_S = 0.1
 CHECK_EVERY_S = 5.0
 """While connected, as Serve may have given up on a manager that still answers us."""
 SEARCH_TIMEOUT_S = 2.0
-PATIENCE_S = 15.0
-"""How long a call waits for a manager to be there."""
-WORK_PATIENCE_S = 900.0
-"""An adapter may have to be downloaded."""
-
-Call = Callable[..., Awaitable[Any]]
-"""Calls a method of `ManagerCalls` by its name."""
 
 
 class ManagerLink:
-    def __init__(self, tickets: Tickets, call: Call) -> None:
+    def __init__(self, tickets: Tickets, find_manager: Callable[[], Awaitable[Address]]) -> None:
         self.heard = asyncio.Event()
         """Set while a manager is there, and has sent its state."""
         self._tickets = tickets
-        self._call = call
+        self._find_manager = find_manager
         self._decoder = msgspec.msgpack.Decoder(ToRouter)
         self._address: Address | None = None
         self._silent_ticks = 0
@@ -49,20 +40,6 @@ class ManagerLink:
                 peer.flush()
                 peer.close()
 
-    async def ask(self, method: str, *args: Any) -> Any:
-        try:
-            async with asyncio.timeout(PATIENCE_S):
-                await self.heard.wait()
-            async with asyncio.timeout(PATIENCE_S if method == "status" else WORK_PATIENCE_S):
-                answer = await self._call(method, *args)
-        except Exception as error:
-            logger.warning("The queue manager gave no answer to %s: %r", method, error)
-            message = "The queue manager did not answer. It may be restarting."
-            raise RequestError(Outcome.NO_MANAGER, message, retry_after=5) from None
-        if isinstance(answer, RequestError):
-            raise answer
-        return answer
-
     @property
     def _is_settled(self) -> bool:
         state = self._tickets.state
@@ -72,7 +49,7 @@ class ManagerLink:
         while True:
             try:
                 async with asyncio.timeout(SEARCH_TIMEOUT_S):
-                    await self._connect(await self._call("address"))
+                    await self._connect(await self._find_manager())
             except Exception as error:
                 logger.debug("No queue manager was reached: %r", error)
             await asyncio.sleep(SEARCH_EVERY_S)

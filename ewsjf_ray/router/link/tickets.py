@@ -2,7 +2,7 @@
 
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import count
 from typing import Protocol
@@ -22,8 +22,9 @@ from ewsjf_ray.protocol.messages import (
     State,
     ToRouter,
 )
-from ewsjf_ray.protocol.outcomes import RequestError
+from ewsjf_ray.protocol.outcomes import Outcome, ReplyHeaders, RequestError
 from ewsjf_ray.queue_manager.limits import QueueLimits
+from ewsjf_ray.scheduling.backlog.queues import Span
 
 UNREPORTED = 100_000
 """Requests that end while there is no manager are counted by the next, up to this many."""
@@ -49,8 +50,12 @@ class Ticket:
     grant: Grant | None = None
     granted_at: float = 0.0
     answered: bool = False
+    """Its present engine has given a first token."""
     queue_index: int | None = None
+    limit_headers: ReplyHeaders = ()
+    """From its first grant, which is when its tenant was charged."""
     attempt: UnderWay | None = None
+    reported_tokens: int = 0
 
 
 class Tickets:
@@ -71,7 +76,10 @@ class Tickets:
     # Requests
 
     def issue(
-        self, now: float, on_grant: Callable[[], None], on_reject: Callable[[RequestError], None]
+        self,
+        now: float,
+        on_grant: Callable[[], None] = lambda: None,
+        on_reject: Callable[[RequestError], None] = lambda _: None,
     ) -> Ticket:
         """Whatever happens next, call `finish`."""
         ticket = Ticket(next(self._ids), now, on_grant, on_reject)
@@ -79,7 +87,8 @@ class Tickets:
         return ticket
 
     def ask(self, ticket: Ticket, asked: Hold | Acquire) -> None:
-        self.limits.take(ticket, asked, by_right=isinstance(asked, Acquire) and bool(asked.avoid))
+        has_had_room = isinstance(asked, Acquire) and bool(asked.attempt or asked.avoid)
+        self.limits.take(ticket, asked, forced=has_had_room)
         ticket.asked = asked
         self._send(asked)
 
@@ -87,18 +96,26 @@ class Tickets:
         ticket.answered = True
         self._send(messages.FirstToken(ticket.id))
 
-    def retry(self, ticket: Ticket) -> None:
+    def retry(self, ticket: Ticket, retry: messages.Retry | None = None) -> None:
         ticket.asked = ticket.grant = None
-        self._send(messages.Retry(ticket.id))
+        ticket.answered, ticket.reported_tokens = False, 0
+        self._send(retry or messages.Retry(ticket.id))
 
     def finish(self, ticket: Ticket, end: Finish) -> None:
         if self.open.pop(ticket.id, None) is None:
             return
         self.limits.leave(ticket)
+        if ticket.grant and end.outcome is Outcome.COMPLETED:
+            self.progressed.add(ticket.grant.url)
         if self.peer:
             self.peer.send(end)
         elif end.outcome:
             self._unreported.append(end)
+
+    def spans_of(self, model: str) -> list[Span]:
+        """The lengths of that model's queues, as the manager last told them."""
+        state = self.state.models.get(model) if self.state else None
+        return state.spans if state else []
 
     # The connection
 
@@ -114,7 +131,7 @@ class Tickets:
             peer.send(replace(self._settings[0], age=now - self._settings[1]))
         # Leases first, so that no waiter is given their room.
         for ticket in sorted(self.open.values(), key=lambda ticket: ticket.grant is None):
-            asked, grant = ticket.asked, ticket.grant
+            asked, grant, ticket.reported_tokens = ticket.asked, ticket.grant, 0
             if isinstance(asked, Acquire):
                 asked = replace(asked, age=now - ticket.arrived_at)
             if grant and isinstance(asked, Acquire):
@@ -131,7 +148,8 @@ class Tickets:
             self.peer = None
 
     def beat(self) -> None:
-        self._send(messages.Heartbeat(frozenset(self.progressed), frozenset(self.failed)))
+        replies = tuple(self._streams_that_moved())
+        self._send(messages.Heartbeat(frozenset(self.progressed), frozenset(self.failed), replies))
         self.progressed.clear()
         self.failed.clear()
 
@@ -148,6 +166,15 @@ class Tickets:
                 ticket = self.open.get(message.id)
                 if ticket and ticket.asked and not ticket.grant:
                     self._answer(ticket, message, now)
+
+    def _streams_that_moved(self) -> Iterator[tuple[int, int]]:
+        for ticket in self.open.values():
+            if ticket.answered and ticket.attempt and ticket.grant:
+                tokens = ticket.attempt.output_tokens
+                if tokens != ticket.reported_tokens:
+                    ticket.reported_tokens = tokens
+                    self.progressed.add(ticket.grant.url)
+                    yield ticket.id, tokens
 
     def _recall(self, recall: messages.Recall) -> None:
         ticket = self.open.get(recall.id)
@@ -166,6 +193,7 @@ class Tickets:
         ticket.queue_index = message.queue_index
         if isinstance(message, Grant):
             ticket.grant, ticket.granted_at = message, now
+            ticket.limit_headers = ticket.limit_headers or message.headers
             self.limits.leave(ticket)
             ticket.on_grant()
 

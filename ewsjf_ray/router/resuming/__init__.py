@@ -1,0 +1,45 @@
+"""Continues a stream on another engine, so that its client sees one unbroken reply.
+
+The next engine gets the same body with a lower token limit, and as its prompt the token ids of the
+first prompt and of all that the client has seen. Its events are then rewritten into those that the
+first engine would have sent. Where that cannot be done truly, `CannotResume` says why.
+"""
+
+import asyncio
+
+from ewsjf_ray.router.http.events import EventStream
+from ewsjf_ray.router.http.transcript import events_in
+from ewsjf_ray.router.resuming.choices import ChatSoFar, CompletionSoFar
+from ewsjf_ray.router.resuming.obstacles import resumable_body
+from ewsjf_ray.router.resuming.reply import CannotResume, ReplySoFar
+from ewsjf_ray.router.resuming.responses import ResponseSoFar
+from ewsjf_ray.sizing.sizer import Size
+from ewsjf_ray.vllm_api.routes import Format
+
+_READERS: dict[Format, type[ReplySoFar]] = {
+    Format.CHAT: ChatSoFar,
+    Format.COMPLETIONS: CompletionSoFar,
+    Format.RESPONSES: ResponseSoFar,
+}
+
+
+async def catch_up(so_far: ReplySoFar | None, size: Size, events: EventStream) -> ReplySoFar:
+    """Reads what has been streamed since the last call, or since the start if `so_far` is None."""
+    blocks = events.transcript.take_blocks()
+    if size.format not in _READERS or not getattr(size, "may_resume", False):
+        raise CannotResume("only one reply of a chat, completion, message or response can be")
+    if not events.transcript.keeps_events:
+        raise CannotResume("it is too long to keep")
+    if so_far is None:
+        body = await asyncio.to_thread(resumable_body, size.body)
+        so_far = _READERS[size.format](body, size)
+    for block in blocks:
+        try:
+            for event in events_in(block):
+                so_far.take(event)
+        except (LookupError, TypeError, AttributeError):
+            raise CannotResume("its events are not as vLLM writes them") from None
+        # All of an engine's streams break at once, and must not pause the others.
+        await asyncio.sleep(0)
+    so_far.check()
+    return so_far
