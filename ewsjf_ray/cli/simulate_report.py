@@ -76,7 +76,11 @@ class Report:
         }
 
     def show(self) -> None:
-        Console().print(self._table(), plain(f"\n{self._caption()}", "dim"))
+        console, table = Console(), self._table()
+        # In a narrow terminal, a line that wraps is better than a figure that is cut off.
+        width = console.measure(table, options=console.options.update_width(1000)).maximum
+        Console(width=width).print(table)
+        console.print(plain(f"\n{self._caption()}", "dim"))
 
     def plot(self, path: Path) -> None:
         comparison.plot({name: run.timings for name, run in self.runs.items()}, self._title, path)

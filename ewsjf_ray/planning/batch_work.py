@@ -15,7 +15,7 @@ from ewsjf_ray.workloads.transforms import select
 class BatchProgress:
     requests: int
     finished: int
-    """By the time that the other traffic ended."""
+    """By the other traffic's last arrival, or by its end if it all came at once."""
     requests_per_s: float
     """Until then, or until the batch ended if that was sooner."""
 
@@ -79,7 +79,10 @@ def batch_progress(trace: Trace, result: Result) -> BatchProgress:
         start, end = trace.warm_up_s, trace.stop_at
     else:
         start = float(timings.arrived_at[in_batch[result.rows]].min())
-        end = float(timings.finished_at[~in_batch[result.rows]].max())
+        others = timings.only(~in_batch[result.rows])
+        end = float(others.arrived_at.max())
+        if end <= start:
+            end = float(others.finished_at.max())
     in_time = finished_at[finished_at <= end]
     unfinished = len(finished_at) - len(in_time)
     if not unfinished:
