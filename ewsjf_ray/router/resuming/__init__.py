@@ -6,16 +6,18 @@ first engine would have sent. Where that cannot be done truly, `CannotResume` sa
 """
 
 import asyncio
+import json
 
 from ewsjf_ray.router.http.events import EventStream
 from ewsjf_ray.router.http.transcript import events_in
 from ewsjf_ray.router.resuming.choices import ChatSoFar, CompletionSoFar
-from ewsjf_ray.router.resuming.obstacles import resumable_body
 from ewsjf_ray.router.resuming.reply import CannotResume, ReplySoFar
 from ewsjf_ray.router.resuming.responses import ResponseSoFar
 from ewsjf_ray.sizing.sizer import Size
 from ewsjf_ray.vllm_api.routes import Format
 
+MOST_BODY_BYTES = 16 * 2**20
+"""The body has to be parsed whole, and no context holds more text than this."""
 _READERS: dict[Format, type[ReplySoFar]] = {
     Format.CHAT: ChatSoFar,
     Format.COMPLETIONS: CompletionSoFar,
@@ -27,11 +29,11 @@ async def catch_up(so_far: ReplySoFar | None, size: Size, events: EventStream) -
     """Reads what has been streamed since the last call, or since the start if `so_far` is None."""
     blocks = events.transcript.take_blocks()
     if size.format not in _READERS or not getattr(size, "may_resume", False):
-        raise CannotResume("only one reply of a chat, completion, message or response can be")
-    if not events.transcript.keeps_events:
-        raise CannotResume("it is too long to keep")
+        raise CannotResume("its route or its options do not allow that")
+    if not events.transcript.keeps_events or len(size.body) > MOST_BODY_BYTES:
+        raise CannotResume("its body or its reply is too large")
     if so_far is None:
-        body = await asyncio.to_thread(resumable_body, size.body)
+        body = await asyncio.to_thread(json.loads, size.body)
         so_far = _READERS[size.format](body, size)
     for block in blocks:
         try:
