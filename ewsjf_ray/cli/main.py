@@ -11,6 +11,7 @@ from ewsjf_ray.cli import (
     bench,
     calibrate,
     check,
+    explain,
     init,
     partition,
     plan,
@@ -19,6 +20,7 @@ from ewsjf_ray.cli import (
     simulate,
     status,
     tune,
+    usage,
 )
 
 app = typer.Typer(
@@ -31,6 +33,8 @@ for command in (
     init.init,
     check.check,
     status.status,
+    usage.usage,
+    explain.explain,
     bench.bench,
     simulate.simulate,
     profile.profile,
