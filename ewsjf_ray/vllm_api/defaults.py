@@ -88,7 +88,8 @@ def _retention_interval(flags: Mapping[str, Any], config: Mapping[str, Any]) -> 
     """
     if flags.get("enable-prefix-caching") is False:
         return None
-    layers = set(map(str, config.get("layer_types") or ()))
+    listed = config.get("layer_types") or config.get("layers_block_type")
+    layers = set(map(str, listed)) if isinstance(listed, list) else set()
     if layers & _MAMBA_LAYERS or any(key in config for key in _MAMBA_KEYS):
         # A number must be a multiple of a block size that vLLM works out only as it starts.
         return EVERY_CHUNK
