@@ -12,7 +12,7 @@ from ray.serve.exceptions import RayServeException
 from ewsjf_ray.config import EngineSettings, Settings, load_settings
 from ewsjf_ray.engines.autoscaling import autoscaling_config
 from ewsjf_ray.engines.deployment import Engine
-from ewsjf_ray.engines.layout import local_gpus, settle_all
+from ewsjf_ray.engines.layout import Node, groups_of, local_gpus, settle_all
 from ewsjf_ray.engines.supervisor import STOP_GRACE_S
 from ewsjf_ray.models import by_model, slug
 from ewsjf_ray.queue_manager.deployment import QueueManager
@@ -35,18 +35,23 @@ def build(args: Mapping[str, Any]) -> Application:
         raise InvalidSettings(str(error)) from None
     models = {name: own.engine for name, own in by_model(settings).items()}
     engines = {
-        name: _engines(name, engine, settings)
+        name: {
+            group: _engines(name, group, own, settings) for group, own in groups_of(engine).items()
+        }
         for name, engine in models.items()
-        if engine.backend != "external"
     }
-    drain_s = max(engine.drain_timeout for engine in models.values())
+    upgrade: dict[str, Any] = {
+        # Successors start first, so that no call waits for a process to load.
+        "max_surge_percent": 100,
+        "graceful_shutdown_timeout_s": max(engine.drain_timeout for engine in models.values()),
+    }
     on_head = {"num_cpus": 0, "resources": _ON_THE_HEAD_NODE}
-    manager = _MANAGER.options(graceful_shutdown_timeout_s=drain_s, ray_actor_options=on_head)
+    manager = _MANAGER.options(ray_actor_options=on_head, **upgrade)
     router = _ROUTER.options(
         num_replicas=settings.router.replicas,
-        graceful_shutdown_timeout_s=drain_s,
         # A lone Router is as much a single point as the manager.
         ray_actor_options=on_head if settings.router.replicas == 1 else {"num_cpus": 0},
+        **upgrade,
     )
     return router.bind(settings, manager.bind(settings, engines))
 
@@ -54,7 +59,7 @@ def build(args: Mapping[str, Any]) -> Application:
 def _settled(settings: Settings) -> Settings:
     """Decides once what each process would otherwise decide for itself."""
     try:
-        settings = settle_all(settings, _gpus_of_each_node())
+        settings = settle_all(settings, _nodes())
     except ValueError as error:
         raise ValueError(f"Invalid ewsjf settings: {error}") from None
     state_dir = settings.state_dir
@@ -63,11 +68,17 @@ def _settled(settings: Settings) -> Settings:
     return settings.model_copy(update={"state_dir": state_dir})
 
 
-def _gpus_of_each_node() -> list[float]:
-    if ray.is_initialized():
-        return [node["Resources"].get("GPU", 0) for node in ray.nodes() if node["Alive"]]
-    # `serve run ewsjf_ray.app:build` builds first, and then starts Ray on this machine.
-    return [local_gpus()]
+def _nodes() -> list[Node]:
+    if not ray.is_initialized():
+        # `serve run ewsjf_ray.app:build` builds first, and then starts Ray on this machine.
+        return [Node(local_gpus())]
+    return [_node(node["Resources"]) for node in ray.nodes() if node["Alive"]]
+
+
+def _node(resources: Mapping[str, float]) -> Node:
+    prefix = "accelerator_type:"
+    types = (name.removeprefix(prefix) for name in resources if name.startswith(prefix))
+    return Node(resources.get("GPU", 0), next(types, None))
 
 
 def _launch_folder() -> Path:
@@ -79,16 +90,21 @@ def _launch_folder() -> Path:
     return Path(raylets[0].cwd()) if raylets else Path.cwd()
 
 
-def _engines(model: str, engine: EngineSettings, settings: Settings) -> Application:
+def _engines(model: str, group: str, engine: EngineSettings, settings: Settings) -> Application:
     size: dict[str, Any] = {"num_replicas": engine.replicas}
     if engine.autoscaling:
         size = {"autoscaling_config": autoscaling_config(engine.autoscaling)}
-    most = engine.autoscaling.max_replicas if engine.autoscaling else int(engine.replicas)
+    most = (engine.autoscaling and engine.autoscaling.max_replicas) or int(engine.replicas)
+    resources: dict[str, Any] = {"num_cpus": engine.cpus, "num_gpus": engine.gpus}
+    if engine.accelerator_type:
+        resources["accelerator_type"] = engine.accelerator_type
     return _ENGINE.options(
-        name=f"Engine-{slug(model)}" if model else "Engine",
+        name="-".join(filter(None, ["Engine", slug(model), group])),
         **size,
         # Serve counts the failed starts of all replicas together.
         max_constructor_retry_count=STARTS_PER_REPLICA * most,
-        ray_actor_options={"num_cpus": engine.cpus, "num_gpus": engine.gpus},
+        # A replica that books nothing can start before the one that it replaces has stopped.
+        max_surge_percent=0 if engine.cpus or engine.gpus else 1,
+        ray_actor_options=resources,
         graceful_shutdown_timeout_s=engine.drain_timeout + 2 * STOP_GRACE_S,
-    ).bind(engine, [key.env for key in settings.access.keys])
+    ).bind(engine, [key.env for key in settings.access.keys], model, group)

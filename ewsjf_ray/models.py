@@ -9,6 +9,8 @@ from ewsjf_ray.config import EngineSettings, Settings, load_settings
 
 ONLY = ""
 """The name of a model that has the application to itself."""
+LIVE_KEYS = ("model", "vllm_args", "env", "command", "urls", "slo")
+"""The keys of an engine or a model that `user_config` may change."""
 
 
 def by_model(settings: Settings) -> dict[str, Settings]:
@@ -44,25 +46,44 @@ def overridden(deployed: Settings, overrides: object) -> Settings:
         raise ValueError("Invalid ewsjf settings: user_config must be a mapping")
     base, top = deployed.model_dump(), dict(overrides)
     if isinstance(entries := top.get("models"), list):
-        top["models"] = _with_slos(deployed, entries)
+        top["models"] = _laid_over_models(deployed, entries)
     settings = load_settings(_merged(base, top))
-    fixed = {
-        "engine": settings.engine != deployed.engine,
-        "router.replicas": settings.router.replicas != deployed.router.replicas,
-        "state_dir": settings.state_dir != deployed.state_dir,
-    }
-    if changed := ", ".join(name for name, differs in fixed.items() if differs):
-        raise ValueError(f"Invalid ewsjf settings: {changed}: can be set only in args")
+    if len(settings.models) != len(deployed.models):
+        fixed = ["models"]
+    elif not deployed.models:
+        fixed = _fixed_changes("engine", deployed.engine, settings.engine)
+    else:
+        pairs = enumerate(zip(deployed.models, settings.models, strict=True))
+        fixed = [name for n, pair in pairs for name in _fixed_changes(f"models.{n}", *pair)]
+    fixed += ["router.replicas"] * (settings.router.replicas != deployed.router.replicas)
+    fixed += ["state_dir"] * (settings.state_dir != deployed.state_dir)
+    if fixed:
+        raise ValueError(f"Invalid ewsjf settings: {', '.join(fixed)}: can be set only in args")
     return settings
 
 
-def _with_slos(deployed: Settings, entries: list[Any]) -> list[dict[str, Any]]:
-    """In `user_config`, an entry of `models` names one and gives it another `slo`."""
+def _fixed_changes(where: str, old: EngineSettings, new: EngineSettings) -> list[str]:
+    """The keys that differ, and that running replicas cannot take up."""
+    names = [key for key, value in old if key not in LIVE_KEYS and getattr(new, key) != value]
+    if _fixed_part_of_groups(old) == _fixed_part_of_groups(new) and "groups" in names:
+        names.remove("groups")
+    # Callers and stored state know a model by its name.
+    if names_of(old)[0] != names_of(new)[0]:
+        names.append("model, unless served-model-name keeps its name")
+    return [f"{where}.{name}" for name in names]
+
+
+def _fixed_part_of_groups(engine: EngineSettings) -> dict[str, Any]:
+    return {name: group.model_dump(exclude=set(LIVE_KEYS)) for name, group in engine.groups.items()}
+
+
+def _laid_over_models(deployed: Settings, entries: list[Any]) -> list[dict[str, Any]]:
+    """In `user_config`, an entry of `models` names one with `model`, and changes its other keys."""
     models = [entry.model_dump() for entry in deployed.models]
     for number, entry in enumerate(entries):
         where = f"Invalid ewsjf settings: models.{number}"
-        if not isinstance(entry, Mapping) or entry.keys() - {"model", "slo"}:
-            raise ValueError(f"{where}: only its slo can be set outside args")
+        if not isinstance(entry, Mapping):
+            raise ValueError(f"{where}: must be a mapping")
         named = [
             index
             for index, known in enumerate(deployed.models)
@@ -71,7 +92,7 @@ def _with_slos(deployed: Settings, entries: list[Any]) -> list[dict[str, Any]]:
         if not named:
             raise ValueError(f"{where}.model: args has no such model")
         for index in named:
-            models[index]["slo"] = _merged(models[index]["slo"], entry.get("slo"))
+            models[index] = _merged(models[index], {**entry, "model": models[index]["model"]})
     return models
 
 

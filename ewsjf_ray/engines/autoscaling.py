@@ -1,6 +1,5 @@
-"""Scaling on the queue manager's figures: tokens pass no Serve handle, so Serve sees no load."""
+"""Hands the queue manager's decision to Serve, which cannot see load that passes no handle."""
 
-from math import ceil
 from statistics import fmean
 from typing import Any
 
@@ -8,27 +7,25 @@ from ray.serve.config import AutoscalingConfig, AutoscalingContext, AutoscalingP
 
 from ewsjf_ray.config import AutoscalingSettings
 
-LOAD_METRIC = "ewsjf_load"
-TARGET_LOAD = 0.8
+WANTED_METRIC = "ewsjf_wanted_replicas"
+REPORT_EVERY_S = 0.5
 
 
-def scale_on_load(context: AutoscalingContext) -> tuple[int, dict[str, Any]]:
-    """Serve applies the bounds and the delays. Without figures, nothing changes."""
-    loads = (context.aggregated_metrics or {}).get(LOAD_METRIC)
-    if not loads:
-        return context.target_num_replicas, {}
-    wanted = ceil(fmean(loads.values()) * len(context.running_replicas) / TARGET_LOAD)
-    return max(wanted, 1), {}
+def follow_the_manager(context: AutoscalingContext) -> tuple[int, dict[str, Any]]:
+    """The count that the replicas have heard from the manager. Without one, nothing changes."""
+    heard = (context.aggregated_metrics or {}).get(WANTED_METRIC)
+    return round(fmean(heard.values())) if heard else context.target_num_replicas, {}
 
 
 def autoscaling_config(settings: AutoscalingSettings) -> AutoscalingConfig:
-    window = min(settings.upscale_delay, settings.downscale_delay, 30.0)
+    """Serve keeps the bounds. The delays are the manager's, so Serve adds none."""
+    assert settings.max_replicas, "the settings must be settled first"
     return AutoscalingConfig(
         min_replicas=settings.min_replicas,
         max_replicas=settings.max_replicas,
-        upscale_delay_s=settings.upscale_delay,
-        downscale_delay_s=settings.downscale_delay,
-        look_back_period_s=max(window, 2.0),
-        metrics_interval_s=max(window, 2.0) / 3,
-        policy=AutoscalingPolicy(policy_function=scale_on_load),
+        upscale_delay_s=0,
+        downscale_delay_s=0,
+        look_back_period_s=4 * REPORT_EVERY_S,
+        metrics_interval_s=REPORT_EVERY_S,
+        policy=AutoscalingPolicy(policy_function=follow_the_manager),
     )

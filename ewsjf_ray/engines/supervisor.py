@@ -1,30 +1,35 @@
-"""One engine's server from start to stop. The Engine deployment is a thin shell around this."""
+"""One replica from start to stop. The Engine deployment is a thin shell around this."""
 
 import asyncio
 import logging
 import secrets
-import shutil
 import time
-from collections.abc import Collection
-from contextlib import ExitStack, suppress
+from collections.abc import Collection, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 
+import msgspec
 from aiohttp import web
 
-from ewsjf_ray.config import MIB, EngineSettings
-from ewsjf_ray.engines.child import Child
-from ewsjf_ray.engines.launch import server_command, server_environment
+from ewsjf_ray.config import EngineSettings
+from ewsjf_ray.engines.launch import launch_of, with_launch
 from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import KEY_HEADER, REFUSAL, key_matches
 from ewsjf_ray.engines.ports import claim_port, http_url
-from ewsjf_ray.protocol.engine import EngineInfo
-from ewsjf_ray.protocol.heartbeat import HEARTBEAT_PATH, Heartbeat, Managers
-from ewsjf_ray.vllm_api.flags import gpus_needed, normalize, without_refused_defaults
+from ewsjf_ray.engines.server import Server
+from ewsjf_ray.protocol.engine import EngineInfo, Launch
+from ewsjf_ray.protocol.heartbeat import (
+    HEARTBEAT_PATH,
+    Beat,
+    FailedLaunch,
+    Managers,
+    Relaunch,
+    Report,
+)
 from ewsjf_ray.vllm_api.probe import NO_ANSWER, Probe, open_session
 
 FIRST_METRICS_PORT = 8100
 FIRST_SERVER_PORT = 8600
 STOP_GRACE_S = 10.0
-MIN_SHARED_MEMORY = 1024 * MIB
 
 logger = logging.getLogger("ray.serve")
 
@@ -35,9 +40,10 @@ class Supervisor:
         self._settings = settings
         self._client_key_names = client_key_names
         self._key = secrets.token_urlsafe(32)
-        self._stopping = False
+        self._report = Report(stopping=False, deployed=launch_of(settings))
         self._fault: str | None = None
-        self._child: Child | None = None
+        self._server: Server | None = None
+        self._relaunching: asyncio.Task[None] | None = None
         self._ports = ExitStack()
         self._session = open_session()
         control = web.Application()
@@ -45,103 +51,91 @@ class Supervisor:
         control.router.add_post(HEARTBEAT_PATH, self._heartbeat)
         self._control = web.AppRunner(control, access_log=None, shutdown_timeout=1)
 
-    async def start(self, name: str, host: str) -> EngineInfo:
-        """Returns once the server answers. If it does not, nothing is left running."""
+    async def start(self, name: str, host: str, launches: Sequence[Launch] = ()) -> EngineInfo:
+        """Starts the first of `launches` that works, or by default the one in the settings.
+
+        Returns once the server answers. If none does, nothing is left running.
+        """
         try:
             port = claim_port(host, FIRST_SERVER_PORT, self._ports)
-            self._probe = Probe(self._session, http_url(host, port), {KEY_HEADER: self._key})
-            self._check_shared_memory()
-            self._child = await self._start_server(host, port)
-            await self._check_guard()
-            engine = await self._probe.describe(name, self._settings)
-
             control_port = claim_port(host, FIRST_METRICS_PORT, self._ports)
+            self._name, self._control_url = name, http_url(host, control_port)
+            probe = Probe(self._session, http_url(host, port), {KEY_HEADER: self._key})
+            self._server = Server(probe, host, port, self._key, self._client_key_names)
+            await self._launch(launches or [launch_of(self._settings)])
             await self._control.setup()
             await web.TCPSite(self._control, host, control_port).start()
         except BaseException:
             await self._close(grace_s=0)
             raise
-        engine = replace(engine, control_url=http_url(host, control_port))
-        logger.info(
-            "Engine %s is ready: pid %d at %s, with its metrics at %s/metrics.",
-            *(name, self._child.pid, engine.url, engine.control_url),
-        )
-        return engine
+        return self._report.engines[0]
 
     @property
     def fault(self) -> str | None:
-        """Why this engine must be replaced, if it must."""
-        if self._fault is None and self._child and not self._child.running:
-            self._fault = f"The engine's server has ended. {self._child.last_words()}"
+        """Why this replica must be replaced, if it must."""
+        child = self._server.child if self._server and self._report.running else None
+        if self._fault is None and child and not child.running:
+            self._fault = f"The engine's server has ended. {child.last_words()}"
         return self._fault
 
     async def drain_and_stop(self) -> None:
-        self._stopping = True
+        self._report.stopping = True
+        if self._relaunching:
+            self._relaunching.cancel()
+            await asyncio.wait([self._relaunching])
         deadline = time.monotonic() + self._settings.drain_timeout
         while not (self.fault or self.managers.released) and time.monotonic() < deadline:
             await asyncio.sleep(0.1)
         await self._close(STOP_GRACE_S)
 
     async def _close(self, grace_s: float) -> None:
-        if self._child:
-            await asyncio.to_thread(self._child.stop, grace_s)
+        if self._server:
+            await self._server.stop(grace_s)
         await self._control.cleanup()
         await self._session.close()
         self._ports.close()
 
-    async def _start_server(self, host: str, port: int) -> Child:
-        """An encoder cannot chunk a prompt, so vLLM refuses our step flags, and they yield."""
-        while True:
-            child = self._child = Child(
-                server_command(self._settings, host, port),
-                server_environment(self._settings, self._key, self._client_key_names),
-            )
+    async def _launch(self, launches: Sequence[Launch]) -> None:
+        """Tries each in turn. The error of the last is raised, and an earlier one is reported."""
+        assert self._server
+        for launch in launches:
+            has_fallback = launch is not launches[-1]
+            settings = with_launch(self._settings, launch)
             try:
-                await self._until_ready(child)
-            except RuntimeError:
-                flags = without_refused_defaults(self._settings.vllm_args, child.errors())
-                if child.running or flags == self._settings.vllm_args:
+                engines = await self._server.start(self._name, settings, try_out=has_fallback)
+                break
+            except (RuntimeError, OSError) as error:
+                if not has_fallback:
                     raise
-                logger.warning("vLLM refuses our step flags for this model. They are left out.")
-                self._settings = self._settings.model_copy(update={"vllm_args": flags})
-            else:
-                return child
+                logger.error("%s\nThe engine goes back to the settings that worked.", error)
+                cause = str(error).partition("\n")[0]
+                self._report.failure = FailedLaunch(secrets.token_hex(8), launch, cause)
+        self._report.engines = tuple(replace(e, control_url=self._control_url) for e in engines)
+        self._report.running = launch
+        assert self._server.child
+        logger.info(
+            "Engine %s is ready: pid %d at %s, with its metrics at %s/metrics.",
+            self._name,
+            self._server.child.pid,
+            self._server.probe.url,
+            self._control_url,
+        )
 
-    async def _until_ready(self, child: Child) -> None:
-        deadline = time.monotonic() + self._settings.startup_timeout
-        while await self._probe.health() != 200:
-            if not child.running:
-                await asyncio.to_thread(child.stop, 0)
-                raise RuntimeError(f"The engine's server failed to start. {child.last_words()}")
-            if time.monotonic() > deadline:
-                raise RuntimeError(
-                    f"The engine's server was not ready within engine.startup_timeout "
-                    f"({self._settings.startup_timeout:g} s). {child.last_words()}"
-                )
-            await asyncio.sleep(0.2)
-
-    async def _check_guard(self) -> None:
-        if await Probe(self._session, self._probe.url, {}).health() != 401:
-            raise RuntimeError(
-                "The engine's server answers callers without its key. engine.command must pass "
-                "on the flags that follow it (--middleware among them) and PYTHONPATH."
-            )
-
-    def _check_shared_memory(self) -> None:
-        if self._settings.backend != "vllm" or gpus_needed(normalize(self._settings.vllm_args)) < 2:
-            return
-        with suppress(OSError):
-            if (free := shutil.disk_usage("/dev/shm").free) < MIN_SHARED_MEMORY:
-                logger.warning(
-                    "/dev/shm has %d MiB free, and vLLM's workers talk through it. If they fail "
-                    "to start, give the container more (Docker's --shm-size).",
-                    free // MIB,
-                )
+    async def _relaunch(self, order: Relaunch, fallback: Launch) -> None:
+        """The replica keeps its GPUs throughout, so a change needs no spare one."""
+        assert self._server
+        try:
+            await self._server.stop(STOP_GRACE_S)
+            await self._launch([order.launch, fallback])
+        except Exception as error:
+            self._fault = f"The engine did not come back after a restart. {error}"
+        self._report.last_relaunch = order.id
 
     async def _metrics(self, _: web.Request) -> web.Response:
         """The one thing that anyone may read of the server, so that Prometheus needs no key."""
+        assert self._server
         try:
-            response = await self._probe.get("/metrics")
+            response = await self._server.probe.get("/metrics")
         except NO_ANSWER:
             return web.Response(status=503)
         kind = {"Content-Type": response.headers.get("Content-Type", "text/plain")}
@@ -150,9 +144,17 @@ class Supervisor:
     async def _heartbeat(self, request: web.Request) -> web.Response:
         if not key_matches(request.headers.get(KEY_HEADER, ""), self._key):
             return web.json_response(REFUSAL, status=401)
-        beat = Heartbeat(**await request.json())
+        beat, report = msgspec.json.decode(await request.read(), type=Beat), self._report
         self.managers.hear(beat)
-        if beat.fault and not self.fault and self._child:
-            self._fault = f"The queue manager gave up on the engine: {beat.fault}."
-            await asyncio.to_thread(self._child.stop, 0)
-        return web.json_response({"stopping": self._stopping})
+        if self._server and report.running and not self.fault:
+            if beat.fault:
+                self._fault = f"The queue manager gave up on the engine: {beat.fault}."
+                await self._server.stop(grace_s=0)
+            elif beat.relaunch and self._may_obey(beat.relaunch):
+                fallback, report.running = report.running, None
+                self._relaunching = asyncio.create_task(self._relaunch(beat.relaunch, fallback))
+        return web.Response(body=msgspec.json.encode(report), content_type="application/json")
+
+    def _may_obey(self, order: Relaunch) -> bool:
+        is_new = order.id != self._report.last_relaunch
+        return is_new and self.managers.released and not self._report.stopping

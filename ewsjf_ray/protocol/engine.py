@@ -62,6 +62,10 @@ class EngineInfo:
         return self.url.partition("#")[0]
 
     @property
+    def server_headers(self) -> dict[str, str]:
+        return {name: value for name, value in self.headers.items() if name != RANK_HEADER}
+
+    @property
     def adapters(self) -> frozenset[str]:
         return frozenset(entry["id"] for entry in self.models if entry.get("parent"))
 

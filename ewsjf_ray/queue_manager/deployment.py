@@ -8,6 +8,7 @@ from ray.serve.handle import DeploymentHandle
 
 from ewsjf_ray.config import Settings
 from ewsjf_ray.models import by_model
+from ewsjf_ray.protocol.engine import Launch
 from ewsjf_ray.queue_manager.calls import ManagerCalls
 from ewsjf_ray.queue_manager.manager import Manager
 from ewsjf_ray.queue_manager.stats.metrics import Metrics
@@ -25,14 +26,29 @@ from ewsjf_ray.queue_manager.stats.metrics import Metrics
 )
 class QueueManager(ManagerCalls):
     async def __init__(  # type: ignore[misc]  # Serve awaits a constructor.
-        self, settings: Settings, engines: dict[str, DeploymentHandle]
+        self, settings: Settings, engines: dict[str, dict[str, DeploymentHandle]]
     ) -> None:
+        """`engines` has the Engine deployment of each model and group."""
         app_name = serve.get_replica_context().app_name
         manager = Manager(settings, engines, app_name, Metrics(by_model(settings).keys()))
+        scalings = [model.pool.managed.scaling for model in manager.models.values()]
+        for scaling in scalings:
+            scaling.neighbours = [other for other in scalings if other is not scaling]
         await manager.start(ray.util.get_node_ip_address())
         super().__init__(manager)
         # A full collection would otherwise walk every module, and hold up every grant.
         gc.freeze()
+
+    async def launches_to_try(self, model: str, group: str, deployed: Launch) -> list[Launch]:
+        """For an Engine replica that is starting. In an upgrade we may not know its group."""
+        known = self._manager.models.get(model)
+        if known is None or group not in known.pool.managed.rollout.groups:
+            return [deployed]
+        return await known.pool.launches_to_try(group, deployed)
+
+    async def start_failed(self, model: str, cause: str) -> None:
+        if known := self._manager.models.get(model):
+            known.pool.managed.start_failed(cause)
 
     async def check_health(self) -> None:
         self._manager.raise_if_broken()

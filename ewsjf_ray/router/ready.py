@@ -22,9 +22,9 @@ POLL_S = 1.0
 
 
 async def announce(api: Api, app_name: str) -> None:
-    """Once Serve routes to us and an engine is in rotation. Only the oldest Router says it."""
+    """Once Serve routes to us and a model can be served. Only the oldest Router says it."""
     listings, tickets = api.directory.models.values(), api.tickets
-    while not api.directory.ready:
+    while not api.directory.can_serve:
         await asyncio.sleep(POLL_S)
     if tickets.state and tickets.state.routers[0] != tickets.name:
         return

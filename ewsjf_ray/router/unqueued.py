@@ -4,11 +4,11 @@ import asyncio
 import random
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from urllib.parse import quote_from_bytes
 
-from ewsjf_ray.protocol.messages import Finish, Hold
+from ewsjf_ray.protocol.messages import Acquire, Finish, Hold
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.router import engine_search
 from ewsjf_ray.router.engine_client import EngineClient
@@ -16,9 +16,10 @@ from ewsjf_ray.router.http import headers
 from ewsjf_ray.router.http.client import Client
 from ewsjf_ray.router.http.relay import is_stream, read_whole
 from ewsjf_ray.router.http.upstream import EngineLost
-from ewsjf_ray.router.link.directory import Listing, no_engine
+from ewsjf_ray.router.link.directory import no_engine
 from ewsjf_ray.router.link.tickets import Ticket, Tickets
 from ewsjf_ray.router.settings import LiveSettings
+from ewsjf_ray.scheduling.sizes import Sizes
 from ewsjf_ray.sizing.pool import SizingPool
 
 
@@ -32,9 +33,12 @@ class Unqueued:
     async def to_any_engine(self, client: Client) -> None:
         with self._ticket(client) as ticket:
             body = await self._read(client, ticket)
-            listing = await self._listing(client, body)
+            model, adapter = await self._model_and_adapter(client, body)
+            listing = self.engines.directory.models[model]
             await listing.require_engine()
-            urls = [engine.url for engine in listing.ready]
+            if not listing.ready:
+                await self._wait_for_an_engine(client, model)
+            urls = [engine.url for engine in listing.having(adapter)]
             await self._relay(client, random.sample(urls, len(urls)), client.path, body)
 
     async def to_holder(self, client: Client, response_id: str) -> None:
@@ -52,9 +56,9 @@ class Unqueued:
             await self._relay(client, urls, path + "/cancel" * (client.method == "POST"), body)
 
     async def load(self, client: Client) -> None:
-        asked = (
-            engine_search.get(self.engines, url, "/load") for url in self.engines.directory.engines
-        )
+        # The ranks of one server give the same figure.
+        urls = {each.server_url: url for url, each in self.engines.directory.engines.items()}
+        asked = (engine_search.get(self.engines, url, "/load") for url in urls.values())
         loads = (fields.get("server_load") for _, fields in await asyncio.gather(*asked))
         await client.reply_json({"server_load": sum(n for n in loads if type(n) is int)})
 
@@ -78,18 +82,38 @@ class Unqueued:
             hold(len(body))
         return body
 
-    async def _listing(self, client: Client, body: bytes) -> Listing:
+    async def _model_and_adapter(self, client: Client, body: bytes) -> tuple[str, str | None]:
         directory = self.engines.directory
         asked: object = client.parameter("model")
-        if body and len(directory.models) > 1:
+        if body and directory.names_matter:
             asked = await self.sizing.model_named_in(body, self.settings.current) or asked
-        model, _ = directory.resolve(asked)
+        model, adapter = directory.resolve(asked)
         if model is None:
             with_engine = (name for name, listing in directory.models.items() if listing.ready)
             model = next(with_engine, next(iter(directory.models)))
             if client.method == "POST":
                 model = await engine_search.first_model_serving(self.engines, client.path)
-        return directory.models[model]
+        return model, adapter
+
+    async def _wait_for_an_engine(self, client: Client, model: str) -> None:
+        """Holds a place in the model's queue meanwhile, which is what starts one from zero."""
+        context, listing = (
+            self.settings.access.context(client),
+            self.engines.directory.models[model],
+        )
+        with self._ticket(client) as ticket, suppress(TimeoutError):
+            place = Acquire(
+                id=ticket.id,
+                age=0.0,
+                model=model,
+                tenant=context.tenant,
+                priority=context.priority,
+                body_bytes=0,
+                sizes=Sizes(1),
+            )
+            self.tickets.ask(ticket, place)
+            async with asyncio.timeout(self.settings.current.limits.max_wait):
+                await listing.has_engine.wait()
 
     async def _relay(self, client: Client, urls: Sequence[str], path: str, body: bytes) -> None:
         if not urls:

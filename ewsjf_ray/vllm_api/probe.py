@@ -1,22 +1,17 @@
 """The questions that we put to an engine's server."""
 
+import asyncio
 import errno
-import logging
+import re
 from collections.abc import Mapping
-from dataclasses import replace
+from enum import Enum, auto
 from typing import Any
 
 import aiohttp
 import orjson
+from yarl import URL
 
-from ewsjf_ray.config import EngineSettings
-from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import LIMITS, LIMITS_PATH
-from ewsjf_ray.protocol.engine import EngineInfo
-from ewsjf_ray.simulation.profiles import load_profile
-from ewsjf_ray.vllm_api.flags import count, normalize, scheduling_flags, template_args
 from ewsjf_ray.vllm_api.readings import Reading, parse_reading
-
-logger = logging.getLogger("ray.serve")
 
 NO_ANSWER = (aiohttp.ClientError, OSError)
 """Includes timeouts."""
@@ -34,40 +29,64 @@ _CANARIES: dict[str, dict[str, Any]] = {
     "/classify": {"input": "Hi"},
     "/score": {"text_1": "Hi", "text_2": "Hi"},
 }
+_ABORTED = re.compile(rb'"finish_reason": ?"abort"')
+
+
+class Canary(Enum):
+    """What became of a one-token request of our own."""
+
+    PASSED = auto()
+    FULL = auto()
+    FAILED = auto()
 
 
 def open_session() -> aiohttp.ClientSession:
-    """A fresh connection for each call, so that a stale one is never taken for a fault."""
-    connector = aiohttp.TCPConnector(limit=0, force_close=True)
+    """Each call looks its host up and connects anew, so nothing stale is taken for a fault."""
+    connector = aiohttp.TCPConnector(limit=0, force_close=True, use_dns_cache=False)
     return aiohttp.ClientSession(connector=connector, timeout=TIMEOUT)
+
+
+def without_passwords(text: str) -> str:
+    """For a URL, or an error that may quote one."""
+    return re.sub(r"//[^/\s]*@", "//", text)
 
 
 class Probe:
     def __init__(self, session: aiohttp.ClientSession, url: str, headers: Mapping[str, str]):
-        self._session = session
         self.url = url
         self.headers = dict(headers)
+        self._session = session
+        self._options: dict[str, Any] = {"headers": self.headers}
+        if "host" in headers and url.startswith("https:"):
+            # One address of a name: its certificate is the name's.
+            self._options["server_hostname"] = URL(f"//{headers['host']}").raw_host
+
+    def without_key(self) -> "Probe":
+        return Probe(self._session, self.url, {})
 
     async def get(self, path: str) -> aiohttp.ClientResponse:
         """Returns the response with its body read."""
-        response = await self._session.get(self.url + path, headers=self.headers)
+        response = await self._session.get(self.url + path, **self._options)
         await response.read()
         return response
 
     async def post(self, path: str, body: Mapping[str, Any]) -> aiohttp.ClientResponse:
-        """Waits as long as it takes."""
-        options: dict[str, Any] = {"json": body, "headers": self.headers, "timeout": _NO_TIMEOUT}
-        response = await self._session.post(self.url + path, **options)
+        """Returns the response with its body read, however long that takes."""
+        response = await self._session.post(
+            self.url + path, json=body, timeout=_NO_TIMEOUT, **self._options
+        )
         await response.read()
         return response
 
     async def health(self) -> int | None:
-        """The status of `/health`: 503 if no connection is accepted, and None if it is late.
+        """The status of `/health`, or of `/v1/models` on a server that lacks it.
 
-        A fault on our own side, such as too many open files, also gives None.
+        503 if no connection is accepted. None if the answer is late, or if the fault is on our
+        own side, such as too many open files.
         """
         try:
-            return (await self.get("/health")).status
+            status = (await self.get("/health")).status
+            return (await self.get("/v1/models")).status if status in (404, 405) else status
         except aiohttp.ClientConnectorError as error:
             return None if error.errno in _OUR_OWN_FAULTS else 503
         except (aiohttp.ServerDisconnectedError, aiohttp.ConnectionTimeoutError, ConnectionError):
@@ -82,54 +101,24 @@ class Probe:
             return Reading()
         return parse_reading(await response.text(errors="replace")) if response.ok else Reading()
 
-    async def canary(self, model: str) -> bool:
-        """Whether the engine does the smallest piece of work, or says that it is full."""
-        failed = False
+    async def canary(self, model: str, timeout_s: float | None = None) -> Canary:
+        """Asks for the smallest piece of work, on the first route that the model serves."""
+        verdict = Canary.PASSED
         for path, body in _CANARIES.items():
             try:
-                response = await self.post(path, {"model": model, **body})
+                async with asyncio.timeout(timeout_s):
+                    response = await self.post(path, {"model": model, **body})
             except NO_ANSWER:
-                return False
+                return Canary.FAILED
             if response.ok:
-                return True
+                # A vLLM that is shutting down aborts each new request, and calls that a success.
+                return Canary.FAILED if _ABORTED.search(await response.read()) else Canary.PASSED
             if response.status in FULL_STATUSES:
-                return True
+                return Canary.FULL
             # A 4xx or a 501 says only that the model does not serve this route.
-            failed |= response.status >= 500 and response.status != 501
-        return not failed
-
-    async def describe(self, name: str, settings: EngineSettings) -> EngineInfo:
-        """What the engine does not tell is taken from `vllm_args`, and then from the profile."""
-        models = await self.models()
-        flags = normalize(settings.vllm_args)
-        capacity = scheduling_flags(flags).capacity(load_profile(settings.profile))
-        reading = await self.reading()
-        told: dict[str, Any] = {} if settings.backend == "external" else await self._limits()
-        told |= {"prefix_caching": reading.prefix_caching}
-        told["kv_tokens"] = reading.kv_tokens or told.get("kv_tokens")
-        if not told["kv_tokens"]:
-            logger.warning(
-                "Engine %s does not tell its KV size, as with disable-log-stats. It is taken to be "
-                "%d tokens, from engine.profile.",
-                *(name, capacity.kv_tokens),
-            )
-            del told["kv_tokens"]
-        # vLLM refuses a request past this count, so the rest wait with us.
-        if most_open := count(flags, "max-num-queued-reqs", least=0):
-            told["max_num_seqs"] = min(told.get("max_num_seqs", capacity.max_num_seqs), most_open)
-        length = models[0].get("max_model_len")
-        return EngineInfo(
-            id=name,
-            url=self.url,
-            capacity=replace(capacity, **{k: v for k, v in told.items() if v is not None}),
-            models=models,
-            max_model_len=length if isinstance(length, int) else None,
-            headers=self.headers,
-            tokenizer=settings.tokenizer or _tokenizer(settings, flags, models[0]),
-            tokenizer_revision=flags.get("tokenizer-revision") or flags.get("revision"),
-            chat_template=flags.get("chat-template"),
-            template_args=template_args(flags),
-        )
+            if response.status >= 500 and response.status != 501:
+                verdict = Canary.FAILED
+        return verdict
 
     async def models(self) -> tuple[dict[str, Any], ...]:
         response = await self.get("/v1/models")
@@ -139,18 +128,3 @@ class Probe:
             case {"data": [{"id": str()}, *_] as entries}:
                 return tuple(e for e in entries if isinstance(e, dict) and type(e.get("id")) is str)
         raise ValueError("/v1/models lists no model")
-
-    async def _limits(self) -> dict[str, int]:
-        response = await self.get(LIMITS_PATH)
-        limits = await response.json() if response.ok else {}
-        return {name: limits[name] for name in LIMITS if name in limits}
-
-
-def _tokenizer(
-    settings: EngineSettings, flags: Mapping[str, Any], model: Mapping[str, Any]
-) -> str | None:
-    if settings.backend == "simulated":
-        return None
-    # vLLM gives the path or the repository that it loaded as `root`.
-    loaded = settings.model if settings.backend == "vllm" else model.get("root")
-    return flags.get("tokenizer") or (loaded if isinstance(loaded, str) else None)

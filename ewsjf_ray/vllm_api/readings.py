@@ -1,7 +1,7 @@
 """What we take from vLLM's `/metrics`."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from math import isfinite
 
 from prometheus_client.parser import text_string_to_metric_families
@@ -9,10 +9,12 @@ from prometheus_client.samples import Sample
 
 _KV_USAGE = ("vllm:kv_cache_usage_perc", "vllm:gpu_cache_usage_perc")
 _WAITING = "vllm:num_requests_waiting"
+_RUNNING = "vllm:num_requests_running"
+_SLEEP = "vllm:engine_sleep_state"
 _TOKENS = ("vllm:prompt_tokens_total", "vllm:generation_tokens_total")
 _CACHED = "vllm:prompt_tokens_cached_total"
 _CACHE = "vllm:cache_config_info"
-_WANTED = (*_KV_USAGE, _WAITING, *_TOKENS, _CACHED, _CACHE)
+_WANTED = (*_KV_USAGE, _WAITING, _RUNNING, _SLEEP, *_TOKENS, _CACHED, _CACHE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,11 +30,35 @@ class Reading:
     prompt_tokens: float | None = None
     cached_tokens: float | None = None
     """Of those, found in the prefix cache or in host memory."""
+    running: int | None = None
+    asleep: bool = False
+    ranks: dict[int, "Reading"] = field(default_factory=dict, compare=False)
+    """Each data-parallel rank's own. The fields above are for the whole server."""
 
 
 def parse_reading(text: str) -> Reading:
-    """Data-parallel ranks each give a sample, and count as one engine."""
     samples = _samples(text)
+    labels = {sample.labels.get("engine", "") for name in _KV_USAGE for sample in samples[name]}
+    ranks = {
+        int(label): _reading(_of_rank(samples, label))
+        for label in labels
+        if label.isdecimal() and len(label) < 6
+    }
+    return replace(_reading(samples), ranks=ranks)
+
+
+def _of_rank(samples: dict[str, list[Sample]], label: str) -> dict[str, list[Sample]]:
+    own = defaultdict(list)
+    for name, series in samples.items():
+        # The size of the cache is read from all ranks together.
+        if name != _CACHE:
+            own[name] = [sample for sample in series if sample.labels.get("engine") == label]
+    return own
+
+
+def _reading(samples: dict[str, list[Sample]]) -> Reading:
+    running = _total(samples[_RUNNING])
+    awake = [sample for sample in samples[_SLEEP] if sample.labels.get("sleep_state") == "awake"]
     usages = [sample.value for sample in samples[_KV_USAGE[0]] or samples[_KV_USAGE[1]]]
     waiting = [sample.value for sample in samples[_WAITING]]
     caches = [sample.labels for sample in samples[_CACHE]]
@@ -45,6 +71,8 @@ def parse_reading(text: str) -> Reading:
         prefix_caching={"True": True, "False": False}.get(caching or ""),
         prompt_tokens=_total(samples[_TOKENS[0]]),
         cached_tokens=_total(samples[_CACHED]),
+        running=None if running is None else int(running),
+        asleep=any(sample.value == 0 for sample in awake),
     )
 
 

@@ -2,11 +2,11 @@ import pytest
 
 from ewsjf_ray.config import EngineSettings, Settings
 from ewsjf_ray.engines.layout import settle
-from ewsjf_ray.vllm_api.flags import DEFAULTS, command_line, normalize
+from ewsjf_ray.vllm_api.flags import command_line, normalize
 
 
 def settled(node_gpus, **settings):
-    return settle(EngineSettings(**settings), node_gpus)
+    return settle(EngineSettings(**{"profile": "reference-13b-a100"} | settings), node_gpus)
 
 
 @pytest.mark.parametrize(
@@ -60,15 +60,15 @@ def test_each_replica_may_fail_three_starts():
     from ewsjf_ray.app import _engines
 
     settings = Settings(engine=settled([4]))
-    deployment = _engines("", settings.engine, settings)._bound_deployment
+    deployment = _engines("", "", settings.engine, settings)._bound_deployment
     assert deployment._deployment_config.max_constructor_retry_count == 12
 
 
 def test_our_defaults_yield_to_the_users_flags():
-    assert settled([4]).vllm_args == DEFAULTS
+    assert settled([4]).vllm_args["long-prefill-token-threshold"]
     given = {"max_num_batched_tokens": "8K", "long_prefill_token_threshold": None}
     line = command_line(settled([4], vllm_args=given).vllm_args)
-    assert line == ["--max-num-batched-tokens", "8K"]
+    assert line == ["--max-num-batched-tokens", "8K", "--enable-prompt-tokens-details"]
     assert settled([4], backend="external", urls=["http://127.0.0.1:1"]).vllm_args == {}
 
 

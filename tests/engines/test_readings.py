@@ -18,8 +18,11 @@ vllm:cache_config_info{engine="1",kv_cache_size_tokens="800",enable_prefix_cachi
 """
 
 
-def test_data_parallel_ranks_count_as_one_engine():
-    assert parse_reading(TWO_RANKS) == Reading(0.5, 5, 111, 1600, False, 100, 64)
+def test_data_parallel_ranks_are_read_together_and_each_alone():
+    reading = parse_reading(TWO_RANKS)
+    assert reading == Reading(0.5, 5, 111, 1600, False, 100, 64)
+    each = {rank: (own.kv_usage, own.waiting) for rank, own in reading.ranks.items()}
+    assert each == {0: (0.25, 2), 1: (0.75, 3)}
 
 
 def test_the_names_of_older_releases_are_read():

@@ -13,6 +13,7 @@ from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.queue_manager.dispatcher import Dispatcher
 from ewsjf_ray.queue_manager.limits import QueueLimits
 from ewsjf_ray.queue_manager.model import Model
+from ewsjf_ray.queue_manager.pool.member import Member
 from ewsjf_ray.queue_manager.routers import GRACE_S, Routers
 from ewsjf_ray.queue_manager.stats.totals import Totals
 from ewsjf_ray.router.link.tickets import Tickets
@@ -29,7 +30,7 @@ ENGINES = [EngineInfo(name, name, Capacity(10**6, SLOTS), ({"id": "m"},)) for na
 class Manager:
     def __init__(self, engines=()):
         self.model = Model(SETTINGS, Totals("", None), lambda: self.dispatcher.due.add(self.model))
-        self.model.pool.adopt = lambda engine, is_ours: self.find(engine)
+        self.model.pool.inherit = lambda theirs, is_ours: list(map(self.find, theirs.engines))
         self.scheduler = self.model.scheduler
         models, self.limits = {"": self.model}, QueueLimits(SETTINGS.limits)
         self.dispatcher = Dispatcher(models, self.limits, self.model.totals)
@@ -38,8 +39,10 @@ class Manager:
             self.find(engine)
 
     def find(self, engine):
-        if engine.id not in self.model.rotation.engines:
-            self.model.rotation.add(engine)
+        roster = self.model.roster
+        if roster.member_at(engine.url) is None:
+            roster.members.append(member := Member(engine.id, None, roster))
+            member.enter([engine])
 
 
 class End:

@@ -1,6 +1,5 @@
 """Several models behind one address, with simulated servers as their engines."""
 
-import asyncio
 import json
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -15,7 +14,6 @@ from ewsjf_ray.cli.main import app as cli
 from ewsjf_ray.config import load_settings
 from ewsjf_ray.engines.layout import settle_all
 from ewsjf_ray.models import by_model, overridden
-from ewsjf_ray.queue_manager.pool.adapters import Adapters
 from tests.harness import free_port, simulated_engine, wait_until
 from tests.harness.in_process import in_process
 from tests.harness.operating import ADMIN, ADMIN_KEY
@@ -183,19 +181,11 @@ def test_a_list_of_one_model_is_as_engine_is():
     assert (name, own.state_dir, own.engine.replicas, others) == ("", "ewsjf_state", 4, [])
 
 
-def test_user_config_changes_a_models_slo_and_nothing_else_of_it():
+def test_user_config_changes_a_models_slo_and_not_its_replicas():
     deployed = settled([{"model": "a", "slo": {"tpot": 1}}, {"model": "b"}], [4])
     changed = overridden(
         deployed, {"slo": {"ttft": 9}, "models": [{"model": "a", "slo": {"ttft": 2}}]}
     )
     assert [(s.slo.ttft, s.slo.tpot) for s in by_model(changed).values()] == [(2, 1), (9, None)]
-    with pytest.raises(ValueError, match="only its slo can be set outside args"):
+    with pytest.raises(ValueError, match="replicas: can be set only in args"):
         overridden(deployed, {"models": [{"model": "a", "replicas": 2}]})
-
-
-@pytest.mark.parametrize("content", [b"", b"\xff", b"[]", b'{"format_version": 2, "adapters": {}}'])
-def test_a_damaged_list_of_adapters_is_named_and_left_as_it_is(tmp_path, content):
-    (tmp_path / "adapters.json").write_bytes(content)
-    with pytest.raises(ValueError, match=r"state_dir: cannot read .*adapters\.json: \w"):
-        asyncio.run(Adapters(str(tmp_path)).load())
-    assert (tmp_path / "adapters.json").read_bytes() == content

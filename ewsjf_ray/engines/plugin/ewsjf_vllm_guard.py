@@ -7,6 +7,7 @@ environment than ours, so this module needs only the standard library and has a 
 import hmac
 import json
 import os
+import sys
 from contextlib import suppress
 from typing import Any
 
@@ -47,22 +48,35 @@ class Guard:
         return await self._app(scope, receive, send)
 
 
-def _limits(scope: dict[str, Any]) -> dict[str, int]:
-    """vLLM chooses these by the GPU, and no route of its own tells them. Empty if they move."""
+def _limits(scope: dict[str, Any]) -> dict[str, Any]:
+    """One rank's limits, and the name of its GPU. No route of vLLM's own tells them.
+
+    They are read from vLLM's internals, so each is left out if a release has moved it.
+    """
     try:
         config = scope["app"].state.vllm_config
         ranks = config.parallel_config.data_parallel_size
-        limits = {name: int(getattr(config.scheduler_config, name)) for name in _SCHEDULER_LIMITS}
+        limits: dict[str, Any] = {
+            name: int(getattr(config.scheduler_config, name)) for name in _SCHEDULER_LIMITS
+        }
     except (AttributeError, KeyError, TypeError):
         return {}
+    if active := getattr(config.scheduler_config, "max_num_active_seqs", None):
+        limits["max_num_seqs"] = int(active)
     with suppress(AttributeError, TypeError, ZeroDivisionError):
         limits["async_scheduling"] = bool(config.scheduler_config.async_scheduling)
-        limits["host_kv_tokens"] = _host_kv_tokens(config) * ranks
+        limits["host_kv_tokens"] = _host_kv_tokens(config)
     with suppress(AttributeError, TypeError):
         cache = config.cache_config
-        stated = (cache.kv_cache_size_tokens or 0) * ranks
-        limits["kv_tokens"] = stated or cache.num_gpu_blocks * cache.block_size
-    return limits | {name: limits[name] * ranks for name in LIMITS[:2]}
+        # The count of blocks is that of all ranks.
+        limits["kv_tokens"] = (
+            cache.kv_cache_size_tokens or cache.num_gpu_blocks * cache.block_size // ranks
+        )
+    with suppress(Exception):  # Each platform fails in its own way.
+        platform = sys.modules["vllm.platforms"].current_platform
+        if not platform.is_cpu():
+            limits["gpu"] = str(platform.get_device_name())
+    return limits
 
 
 def _host_kv_tokens(config: Any) -> int:

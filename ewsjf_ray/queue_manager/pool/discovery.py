@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeGuard
 
 from ewsjf_ray.protocol.engine import EngineInfo
 
@@ -16,7 +16,9 @@ logger = logging.getLogger("ray.serve")
 
 class Found(NamedTuple):
     engines: dict[str, EngineInfo]
+    """By the replica's name."""
     is_all: bool
+    """False if a replica that is missing here may just have been slow to answer."""
 
 
 async def discover(handle: "DeploymentHandle", known: int) -> Found:
@@ -34,7 +36,12 @@ async def discover(handle: "DeploymentHandle", known: int) -> Found:
         logger.debug("The discovery of the engines gave no result: %r", error)
         answers = await asyncio.gather(*(_ask_one(handle) for _ in range(2 * known + 4)))
         is_all = False
-    return Found({each.id: each for each in answers if type(each) is EngineInfo}, is_all)
+    return Found({each.name: each for each in answers if _is_current(each)}, is_all)
+
+
+def _is_current(answer: object) -> TypeGuard[EngineInfo]:
+    """A replica of an earlier release has fewer fields. The Routers tell us of those."""
+    return type(answer) is EngineInfo and hasattr(answer, "rank")
 
 
 async def _ask_one(handle: "DeploymentHandle") -> object:

@@ -1,252 +1,191 @@
-"""One model's engines: finds them, watches them, and takes them in and out of rotation."""
+"""One model's engines, managed and external, as the rest of the manager sees them."""
 
 import asyncio
-import logging
-import os
-import re
-import uuid
-from collections import Counter
-from collections.abc import Coroutine
-from dataclasses import replace
+import time
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import aiohttp
-
-from ewsjf_ray.config import EXTERNAL_KEY_ENV, EngineSettings
-from ewsjf_ray.protocol.engine import EngineInfo
-from ewsjf_ray.queue_manager.pool.adapters import Adapters, Answer
-from ewsjf_ray.queue_manager.pool.discovery import discover
-from ewsjf_ray.queue_manager.pool.health import POLL_S, Fault, HealthChecker
-from ewsjf_ray.queue_manager.pool.heartbeat import HeartbeatSender
-from ewsjf_ray.queue_manager.pool.rotation import Rotation
-from ewsjf_ray.vllm_api.probe import NO_ANSWER, Probe, open_session
+from ewsjf_ray.config import Settings
+from ewsjf_ray.protocol.engine import EngineInfo, Launch, PoolState
+from ewsjf_ray.protocol.heartbeat import HEARTBEAT_S
+from ewsjf_ray.protocol.messages import ModelState
+from ewsjf_ray.queue_manager.pool import health
+from ewsjf_ray.queue_manager.pool.adapters import Answer
+from ewsjf_ray.queue_manager.pool.external import Action, ExternalEngines
+from ewsjf_ray.queue_manager.pool.lifecycle import Lifecycle, survived
+from ewsjf_ray.queue_manager.pool.managed import ManagedEngines
+from ewsjf_ray.queue_manager.pool.member import Member, State
+from ewsjf_ray.queue_manager.pool.roster import Roster
+from ewsjf_ray.vllm_api.probe import open_session, without_passwords
 
 if TYPE_CHECKING:
     from ray.serve.handle import DeploymentHandle
 
-REJOIN_S = 5.0
-
-logger = logging.getLogger("ray.serve")
-
 
 class EnginePool:
     def __init__(
-        self,
-        settings: EngineSettings,
-        replicas: "DeploymentHandle | None",
-        rotation: Rotation,
-        adapters: Adapters,
+        self, settings: Settings, handles: "Mapping[str, DeploymentHandle]", roster: Roster
     ) -> None:
-        self.down: dict[str, dict[str, str]] = {}
-        """The external engines that are out of rotation, each with its address and the cause."""
-        self._settings = settings
-        self._handle = replicas
-        self._rotation = rotation
-        self._adapters = adapters
-        self._manager = uuid.uuid4().hex
-        self._checkers: dict[str, HealthChecker] = {}
-        """By URL."""
-        self._heartbeats: dict[str, HeartbeatSender] = {}
-        self._keepers: dict[str, asyncio.Task[None]] = {}
-        self._lives: Counter[str] = Counter()
-        self._seen_urls: set[str] = set()
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._roster = roster
+        self._lifecycle = lifecycle = Lifecycle(settings, roster)
+        self._external = ExternalEngines(settings.state_dir, lifecycle)
+        self.managed = ManagedEngines(settings.engine, handles, roster, lifecycle)
+        self.stuck = lifecycle.stuck
+        self.configured = asyncio.Event()
+        """Set once a Router has brought `user_config`. Until then, the settings may be stale."""
+        self.batch_pressure = 0.0
+        """The rate that stored batches need, over the rate that they get. 0 if there are none."""
+        self._has_slo = settings.slo.is_set
+        self._is_running = False
+        self._is_retiring = False
 
     async def start(self) -> None:
-        await self._adapters.load()
-        self._session = open_session()
-        self._externals = external_probes(self._settings, self._session)
-        if self._handle is not None:
-            self._spawn(self._discover(self._handle))
-        for name, probe in self._externals.items():
-            self._keepers[name] = self._spawn(self._keep_external(name, probe))
+        self._lifecycle.session = open_session()
+        await self._lifecycle.adapters.file.load()
+        await self._external.start()
+        self.managed.start()
+        self._lifecycle.spawn(self._steer())
+        self._is_running = True
+
+    def retire(self) -> None:
+        """From here on a successor rolls and scales."""
+        self._is_retiring = True
+        self.managed.scaling.stop()
 
     async def stop(self) -> None:
         """Call it once every lease has ended or has a new manager: it lets draining engines go."""
-        heartbeats = list(self._heartbeats.values())
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
-        await asyncio.gather(*(heartbeat.release() for heartbeat in heartbeats))
-        await self._session.close()
+        self.retire()
+        await self._lifecycle.cancel_all()
+        await asyncio.gather(*(replica.release() for replica in self.managed.replicas))
+        await self._lifecycle.session.close()
 
-    def adopt(self, engine: EngineInfo, *, is_ours: bool) -> None:
-        """Puts an engine that a Router is using in rotation at once, unless we know better.
+    def reconfigure(self, settings: Settings) -> None:
+        self._has_slo = settings.slo.is_set
+        self._lifecycle.settings = settings.engine
+        self.managed.reconfigure(settings.engine)
+        if self._is_running:
+            self._external.reconcile()
 
-        One that the settings no longer have stays only until its requests have ended.
-        """
-        if engine.control_url:
-            if engine.name not in self._lives and engine.url not in self._checkers:
-                self._adopt_replica(engine, is_ours=is_ours and self._handle is not None)
-        elif engine.url not in self._seen_urls:
-            names = (name for name, probe in self._externals.items() if probe.url == engine.url)
-            self._adopt_external(engine, next(names, None) if is_ours else None)
+    async def _steer(self) -> None:
+        told = self.state()
+        while True:
+            await asyncio.sleep(HEARTBEAT_S)
+            with survived("Rolling and scaling the engines"):
+                knows_all = self.configured.is_set() and self._roster.knows_all_leases
+                if knows_all and not self._is_retiring:
+                    self.managed.step(has_slo=self._has_slo, batch_pressure=self.batch_pressure)
+                if self.state() != told:
+                    told = self.state()
+                    self._roster.changed()
+
+    # What the Routers hear and tell
+
+    def state(self) -> PoolState:
+        groups, adapters = self.managed.rollout.groups, self._lifecycle.adapters
+        return PoolState(
+            expects_engine=self.managed.expects_engine,
+            adapters_away=adapters.away,
+            adapters_unloaded=frozenset(adapters.unloading),
+            last_good={name: own.last_good for name, own in groups.items() if own.last_good},
+        )
+
+    def inherit(self, theirs: ModelState, *, is_ours: bool) -> None:
+        """Takes over the engines that a Router last heard of, perhaps from another manager."""
+        servers: dict[tuple[str, str], list[EngineInfo]] = defaultdict(list)
+        for engine in theirs.engines:
+            servers[engine.name, engine.server_url].append(engine)
+        for engines in servers.values():
+            if engines[0].control_url:
+                self.managed.adopt(engines, is_ours=is_ours)
+            elif not self._roster.knows_all_leases:
+                self._external.adopt(engines)
+        if is_ours and not self._roster.knows_all_leases:
+            for name, own in self.managed.rollout.groups.items():
+                own.last_good = own.last_good or theirs.pool.last_good.get(name)
+            if theirs.pool.expects_engine and not self._roster.serving:
+                self.managed.await_replica()
 
     def report_success(self, url: str) -> None:
-        if checker := self._checkers.get(url):
-            checker.progressed = True
+        if member := self._roster.member_at(url):
+            member.has_progressed = True
 
     def report_failure(self, url: str) -> None:
-        """A broken connection or a 5xx."""
-        if checker := self._checkers.get(url):
-            checker.suspect()
+        """A broken connection or a 5xx, which may be the request's fault."""
+        if member := self._roster.member_at(url):
+            member.is_suspect = True
+            member.wake.set()
+
+    def report_full(self, url: str, retry_after: float | None = None) -> None:
+        if member := self._roster.member_at(url):
+            health.refused(member, retry_after)
+
+    # What replicas and admins ask
+
+    async def launches_to_try(self, group: str, deployed: Launch) -> list[Launch]:
+        """For a replica that has its GPUs, and is about to start its server."""
+        self.managed.scaling.start_has_begun(time.monotonic())
+        await self.configured.wait()
+        return self.managed.rollout.launches_to_try(group, deployed)
 
     async def change_adapter(self, path: str, body: dict[str, Any]) -> Answer:
-        return await asyncio.shield(self._adapters.change(path, body, self._checkers))
+        return await asyncio.shield(self._lifecycle.adapters.change(path, body))
 
-    # Engine replicas
+    async def change_engines(self, action: Action, url: str) -> dict[str, Any]:
+        await asyncio.shield(self._external.change(action, url))
+        return self.listing()
 
-    async def _discover(self, handle: "DeploymentHandle") -> None:
-        while True:
-            present, is_all = await discover(handle, len(self._heartbeats))
-            for name, heartbeat in self._heartbeats.items():
-                heartbeat.listed = name in present or (heartbeat.listed and not is_all)
-            for name in present.keys() - self._heartbeats.keys():
-                joining = self._join_replica(self._beat_for(present[name]))
-                self._keepers[name] = self._spawn(joining)
-            await asyncio.sleep(POLL_S)
+    def listing(self) -> dict[str, Any]:
+        """The body of `GET /ewsjf/engines`."""
+        loads, engines = self._roster.scheduler.engines, []
+        for member in self._roster.members:
+            for engine in member.engines:
+                in_flight = len(loads[engine.id].leases)
+                engines.append(_described(member, engine) | {"in_flight": in_flight})
+        engines += [entry | {"in_flight": 0} for entry in self._out_of_service()]
+        return {
+            "engines": engines,
+            "urls": [without_passwords(url) for url in self._external.urls],
+            "removed_urls": [without_passwords(url) for url in self._external.file.content.removed],
+            "rollout": self.managed.rollout.status(self.managed.replicas),
+        }
 
-    def _beat_for(self, engine: EngineInfo) -> HeartbeatSender:
-        heartbeat = HeartbeatSender(engine, self._manager, self._session, self._rotation)
-        self._heartbeats[engine.name] = heartbeat
-        return heartbeat
+    def status(self, engine_loads: list[dict[str, Any]]) -> dict[str, Any]:
+        """Its keys of a model's status. `engine_loads` are the scheduler's entries."""
+        members = self._roster.members
+        described = {e.id: _described(member, e) for member in members for e in member.engines}
+        engines = [load | described[load["id"]] for load in engine_loads]
+        files = (self._external.file, self._lifecycle.adapters.file)
+        return {
+            "engines": [each | {"draining": each["state"] == State.DRAINING} for each in engines],
+            "engines_down": self._out_of_service(),
+            "rollout": self.managed.rollout.status(self.managed.replicas),
+            "autoscaling": self.managed.scaling.status(),
+            "state_errors": [file.error for file in files if file.error],
+        }
 
-    async def _join_replica(self, heartbeat: HeartbeatSender) -> None:
-        engine = heartbeat.engine
-        probe = Probe(self._session, engine.url, engine.headers)
-        try:
-            if await probe.health() != 200 or not await heartbeat.attach():
-                raise ConnectionError
-            engine = replace(engine, models=await probe.models())
-            engine = await self._adapters.bring_up_to_date(engine, probe)
-        except (*NO_ANSWER, ValueError):
-            logger.warning("Engine %s is stopping, or unreachable: %s.", engine.id, engine.url)
-            await asyncio.sleep(REJOIN_S)
-            del self._heartbeats[engine.name], self._keepers[engine.name]
-        else:
-            del self._keepers[engine.name]
-            await self._keep_replica(heartbeat, self._enter(engine, probe))
-
-    def _adopt_replica(self, engine: EngineInfo, *, is_ours: bool) -> None:
-        if joining := self._keepers.pop(engine.name, None):
-            joining.cancel()
-        checker = self._enter(engine, Probe(self._session, engine.url, engine.headers))
-        if not is_ours:
-            checker.eject()
-        self._spawn(self._keep_replica(self._beat_for(engine), checker))
-
-    async def _keep_replica(self, heartbeat: HeartbeatSender, checker: HealthChecker) -> None:
-        try:
-            watch = _first(checker.until_fault(), heartbeat.until_gone(checker.engine.id))
-            cause = await self._leave_after(checker, watch)
-            await heartbeat.release(fault=cause if isinstance(cause, Fault) else None)
-        finally:
-            del self._heartbeats[heartbeat.engine.name]
-
-    # External engines
-
-    def _adopt_external(self, engine: EngineInfo, name: str | None) -> None:
-        if name is None:
-            probe = Probe(self._session, engine.url, engine.headers)
-            checker = self._enter(replace(engine, id="former"), probe)
-            checker.eject()
-            self._spawn(self._leave_after(checker, checker.until_fault()))
-            return
-        self._keepers[name].cancel()
-        probe = self._externals[name]
-        checker = self._enter(replace(engine, id=name, headers=probe.headers), probe)
-        self._keepers[name] = self._spawn(self._keep_external(name, probe, checker))
-
-    async def _keep_external(
-        self, name: str, probe: Probe, checker: HealthChecker | None = None
-    ) -> None:
-        while True:
-            checker = checker or self._enter(await self._until_usable(name, probe), probe)
-            await self._leave_after(checker, checker.until_fault())
-            checker = None
-            await asyncio.sleep(POLL_S)
-
-    async def _until_usable(self, name: str, probe: Probe) -> EngineInfo:
-        """An engine that comes back must first pass the canary, as its `/health` may lie."""
-        said = None
-        while True:
-            try:
-                (await probe.get("/health")).raise_for_status()
-                engine = await probe.describe(name, self._settings)
-                async with asyncio.timeout(self._settings.hang_timeout):
-                    is_sound = not self._lives[name] or await probe.canary(engine.models[0]["id"])
-                if is_sound:
-                    return await self._adapters.bring_up_to_date(engine, probe)
-                cause = str(Fault.FAILING)
-            except (*NO_ANSWER, ValueError) as error:
-                cause = str(error) or "no answer"
-            # A URL may hold a password, and an error may quote the URL.
-            url, cause = (re.sub(r"//[^/@\s]*@", "//", text) for text in (probe.url, cause))
-            self.down[name] = {"id": name, "url": url, "cause": cause}
-            if cause != said:
-                logger.warning("Engine %s is not usable yet: %s", name, said := cause)
-            await asyncio.sleep(POLL_S)
-
-    # Both
-
-    def _enter(self, engine: EngineInfo, probe: Probe) -> HealthChecker:
-        name = engine.name
-        self._lives[name] += 1
-        life = self._lives[name]
-        engine = replace(engine, id=name if life == 1 else f"{name}.{life}")
-        checker = HealthChecker(engine, probe, self._rotation, self._settings.hang_timeout)
-        self._checkers[engine.url] = checker
-        self._seen_urls.add(engine.url)
-        self.down.pop(name, None)
-        capacity = engine.capacity
-        logger.info(
-            "Engine %s joins the rotation: %d KV tokens, %d sequences, %d tokens a step.",
-            *(engine.id, capacity.kv_tokens, capacity.max_num_seqs),
-            capacity.max_num_batched_tokens,
-        )
-        self._rotation.add(engine)
-        return checker
-
-    async def _leave_after(
-        self, checker: HealthChecker, watch: Coroutine[Any, Any, str | None]
-    ) -> str | None:
-        engine = checker.engine
-        try:
-            cause = await watch
-        finally:
-            # A new replica may have taken its port already.
-            if self._checkers.get(engine.url) is checker:
-                del self._checkers[engine.url]
-            self._rotation.remove(engine.id)
-        level = logging.WARNING if isinstance(cause, Fault) else logging.INFO
-        logger.log(level, "Engine %s leaves: %s.", engine.id, cause or "it is sound and idle")
-        return cause
-
-    def _spawn(self, work: Coroutine[Any, Any, Any]) -> asyncio.Task[Any]:
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._reap)
-        return task
-
-    def _reap(self, task: asyncio.Task[None]) -> None:
-        self._tasks.discard(task)
-        if not task.cancelled() and task.exception():
-            logger.error("A task that keeps an engine failed.", exc_info=task.exception())
+    def _out_of_service(self) -> list[dict[str, Any]]:
+        entries = [_described(each, None) for each in self._roster.members if not each.in_service]
+        absent = [("dns", url, cause) for url, cause in self._external.unresolved.items()]
+        if self.managed.start_failure:
+            absent.append(("replica", "", self.managed.start_failure))
+        common = {"state": State.DOWN.value, "group": None}
+        for name, url, cause in absent:
+            entries.append({"id": name, "url": without_passwords(url), "cause": cause} | common)
+        return entries
 
 
-def external_probes(settings: EngineSettings, session: aiohttp.ClientSession) -> dict[str, Probe]:
-    key = os.environ.get(EXTERNAL_KEY_ENV, "").strip()
-    headers = {"Authorization": f"Bearer {key}"} if key else {}
-    # People also give the URL that they give to the OpenAI client.
-    urls = dict.fromkeys(url.rstrip("/").removesuffix("/v1") for url in settings.urls)
-    return {f"external{number}": Probe(session, url, headers) for number, url in enumerate(urls)}
+def _described(member: Member, engine: EngineInfo | None) -> dict[str, Any]:
+    state, cause = member.verdict
+    return {
+        "id": engine.id if engine else member.name,
+        "url": without_passwords(engine.url if engine else member.probe.url),
+        "state": state.value,
+        "cause": cause,
+        "group": member.group or None,
+    }
 
 
-async def _first(*works: Coroutine[Any, Any, str | None]) -> str | None:
-    tasks = [asyncio.create_task(work) for work in works]
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        return done.pop().result()
-    finally:
-        for task in tasks:
-            task.cancel()
+def external_probes(*_: Any) -> Any:
+    """Temporary, until `ewsjf check` has caught up."""
+    return {}

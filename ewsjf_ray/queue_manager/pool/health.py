@@ -1,155 +1,234 @@
-"""Tells a dead, hung or failing engine from one that is merely slow."""
+"""Watches a server that is in service, and tells a failing or hung one from a slow or full one."""
 
 import asyncio
-import logging
 import time
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
-from enum import StrEnum
 
-from ewsjf_ray.protocol.engine import EngineInfo
-from ewsjf_ray.queue_manager.pool.rotation import Rotation
+from ewsjf_ray.queue_manager.pool.member import Member, ModelList, Source, State, Verdict
+from ewsjf_ray.queue_manager.pool.roster import Roster
 from ewsjf_ray.scheduling.leases import Lease
-from ewsjf_ray.vllm_api.probe import NO_ANSWER, Probe
+from ewsjf_ray.vllm_api.probe import NO_ANSWER, Canary
+from ewsjf_ray.vllm_api.readings import Reading
 
 POLL_S = 1.0
 RECHECK_S = 0.05
 STRIKES = 3
+FAILING_PATIENCE_S = 5.0
+"""A server that fails its checks keeps its open requests until they stand still for this long."""
+FULL_PAUSE_S = (0.1, 5.0)
+"""The first and the longest pause after a refusal. It doubles until the server makes progress."""
+LOST_REQUEST_S = 10.0
+"""A server may take this long to read a request before its metrics count it."""
+PREFILL_PATIENCE = 20
+"""A first token is overdue only after this many times its expected prefill."""
 
-logger = logging.getLogger("ray.serve")
+DEAD = "its health check fails"
+FAILING = "it fails even a one-token request"
+HUNG = "it has work and makes no progress"
+ASLEEP = Verdict(State.ASLEEP, "its metrics say that it was put to sleep")
+SILENT = Verdict(State.DRAINING, "it is silent, and holds a call that may just be long")
 
 
-class Fault(StrEnum):
-    DEAD = "its health check fails"
-    FAILING = "it fails even a one-token request"
-    HUNG = "it has work and makes no progress"
+async def pause(member: Member, seconds: float) -> None:
+    """Until the server's next check."""
+    await asyncio.sleep(RECHECK_S)
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await member.wake.wait()
+    member.wake.clear()
 
 
-class HealthChecker:
-    """Watches one life of one engine.
+class HealthCheck:
+    """Watches one life of one server.
 
     Failed or silent requests only raise a suspicion, as the fault may be the request's. A canary
     (a one-token request of our own) settles it.
     """
 
     def __init__(
-        self, engine: EngineInfo, probe: Probe, rotation: Rotation, hang_timeout: float
+        self,
+        member: Member,
+        roster: Roster,
+        hang_timeout: float,
+        why_wrong: Callable[[Member, ModelList], str | None],
+        recall: Callable[[Lease], None],
     ) -> None:
-        self.engine = engine
-        self.progressed = False
-        self.probe = probe
-        self._rotation = rotation
+        self._member = member
+        self._roster = roster
         self._hang_timeout = hang_timeout
+        self._why_wrong = why_wrong
+        self._recall = recall
         self._alive_at = time.monotonic()
         self._work_done: tuple[float | None, float | None] = (None, None)
         self._has_counters = False
         self._answers = True
         self._health_strikes = 0
         self._canary_strikes = 0
-        self._canary: asyncio.Task[bool] | None = None
-        self._suspected = False
-        self._ejected = False
-        self._wake = asyncio.Event()
+        self._canary: asyncio.Task[Canary] | None = None
+        self._doubted_since: float | None = None
+        """When the first of the canaries that have not passed was sent."""
+        self._awaiting_room: asyncio.Task[None] | None = None
+        self._full_pause_s = FULL_PAUSE_S[0]
 
-    def suspect(self) -> None:
-        self._suspected = True
-        self._wake.set()
-
-    async def until_fault(self) -> Fault | None:
-        """None if it was taken out of rotation on a suspicion, and has proved sound."""
+    async def run(self) -> None:
+        """Returns when the life has ended."""
+        member = self._member
         try:
-            while not (fault := await self._check()):
-                if self._ejected and self._rotation.is_idle(self.engine.id) and not self._canary:
-                    break
-                await asyncio.sleep(RECHECK_S)
-                if not self._health_strikes:
-                    with suppress(TimeoutError):
-                        async with asyncio.timeout(POLL_S):
-                            await self._wake.wait()
-                self._wake.clear()
-            return fault
+            while member.in_service:
+                self._await_room_if_full()
+                await self._check()
+                member.leave_if_due()
+                await pause(member, 0 if 0 < self._health_strikes < STRIKES else POLL_S)
         finally:
-            if self._canary:
-                self._canary.cancel()
+            for task in (self._canary, self._awaiting_room):
+                if task:
+                    task.cancel()
 
-    async def _check(self) -> Fault | None:
+    async def _check(self) -> None:
         # Judged as of before the calls, so that a stall of our own loop counts against no engine.
-        now = time.monotonic()
-        status = await self.probe.health()
+        member, now = self._member, time.monotonic()
+        status, reading = await asyncio.gather(member.probe.health(), member.probe.reading())
         self._answers = status is not None
+        wrong = None
         if status is not None:
             self._health_strikes = self._health_strikes + 1 if status >= 500 else 0
-            await self._read_metrics()
-            await self.read_models()
+            wrong = None if self._health_strikes else await self._read_models()
+        if not member.in_service:
+            return
+        self._take_reading(reading)
         self._hear_canary()
-        if self.progressed or (self._answers and not self._leases() and not self._canary):
-            self.progressed, self._alive_at = False, time.monotonic()
+        if member.has_progressed:
+            self._full_pause_s = FULL_PAUSE_S[0]
+        if member.has_progressed or (self._answers and not member.leases and not self._canary):
+            member.has_progressed, self._alive_at = False, time.monotonic()
 
-        if self._health_strikes >= STRIKES:
-            return Fault.DEAD
-        if self._canary_strikes >= STRIKES:
-            return Fault.FAILING
-        quiet_for = now - self._alive_at
-        if quiet_for > self._hang_timeout and self._canary:
-            if self._silence_is_proof():
-                return Fault.HUNG
-            self._alive_at = now - self._hang_timeout / 2
-            if not self._ejected:
-                logger.warning("Engine %s is silent, and gets nothing new for now.", self.engine.id)
-                self.eject()
-        if not self._canary and (self._suspected or quiet_for > self._hang_timeout / 2):
-            self._suspected = False
-            self._alive_at = max(self._alive_at, now - self._hang_timeout / 2)
-            self._canary = asyncio.create_task(self.probe.canary(self.engine.models[0]["id"]))
-            self._canary.add_done_callback(lambda _: self._wake.set())
+        if wrong:
+            member.judge(Source.HEALTH, Verdict(State.WRONG, wrong))
+        else:
+            member.judge(Source.HEALTH, ASLEEP if reading.asleep else self._verdict(now))
+        if member.in_service:
+            self._send_canary_if_in_doubt(now)
+            self._recall_stuck_requests(reading, now)
+            self._roster.request_round()
+
+    def _verdict(self, now: float) -> Verdict | None:
+        member, quiet_for = self._member, now - self._alive_at
+        member.fault = None
+        if max(self._health_strikes, self._canary_strikes) >= STRIKES:
+            member.fault = DEAD if self._health_strikes >= STRIKES else FAILING
+            # This is how a server that shuts down gracefully looks from outside.
+            if member.leases and quiet_for < min(FAILING_PATIENCE_S, self._hang_timeout):
+                return Verdict(State.DRAINING, f"{member.fault}, but its open calls go on")
+            return Verdict(State.DOWN, member.fault)
+        doubted_for = 0 if self._doubted_since is None else now - self._doubted_since
+        if quiet_for > self._hang_timeout and doubted_for > self._hang_timeout / 2:
+            if not self._silence_is_proof():
+                return SILENT
+            member.fault = HUNG
+            return Verdict(State.DOWN, HUNG)
         return None
 
-    async def read_models(self) -> None:
-        """Adapters come and go while an engine runs."""
-        with suppress(*NO_ANSWER, ValueError):
-            models = await self.probe.models()
-            if [entry["id"] for entry in models] != [entry["id"] for entry in self.engine.models]:
-                self.engine = replace(self.engine, models=models)
-                self._rotation.update(self.engine)
+    def _silence_is_proof(self) -> bool:
+        """Without live counters, a long call that is not streamed looks just like a hang."""
+        leases = self._member.leases
+        streams = [lease for lease in leases if lease.request.sizes.streamed]
+        has_stalled_stream = any(lease.answered for lease in streams)
+        only_streams = len(streams) == len(leases)
+        return self._has_counters or not self._answers or has_stalled_stream or only_streams
 
-    async def _read_metrics(self) -> None:
-        reading = await self.probe.reading()
-        scheduler, engine_id = self._rotation.scheduler, self.engine.id
-        if reading.kv_usage is not None and reading.waiting is not None:
-            scheduler.correct_engine(engine_id, reading.kv_usage, reading.waiting, time.monotonic())
-            self._rotation.on_change()
-        if reading.prompt_tokens is not None and reading.cached_tokens is not None:
-            scheduler.check_hits(engine_id, reading.prompt_tokens, reading.cached_tokens)
+    async def _read_models(self) -> str | None:
+        """Returns why the server is now the wrong one, if it is."""
+        try:
+            models = await self._member.probe.models()
+        except (*NO_ANSWER, ValueError):
+            return None
+        if wrong := self._why_wrong(self._member, models):
+            return wrong
+        self._member.take_models(models)
+        return None
+
+    def _take_reading(self, reading: Reading) -> None:
+        for engine in self._member.engines:
+            own = reading if engine.rank is None else reading.ranks.get(engine.rank, Reading())
+            if own.kv_usage is not None and own.waiting is not None:
+                self._roster.scheduler.correct_engine(
+                    engine.id, own.kv_usage, own.waiting, time.monotonic()
+                )
         if reading.tokens is None:
             return
         # During one long prefill only the KV cache moves.
         work_done = (reading.tokens, reading.kv_usage)
         if self._work_done[0] is not None and work_done != self._work_done:
-            self.progressed = self._has_counters = True
+            self._member.has_progressed = self._has_counters = True
         self._work_done = work_done
+
+    # The canary
+
+    def _send_canary_if_in_doubt(self, now: float) -> None:
+        member = self._member
+        is_quiet = now - self._alive_at > self._hang_timeout / 2
+        if self._canary or not (member.is_suspect or self._canary_strikes or is_quiet):
+            return
+        member.is_suspect = False
+        self._doubted_since = self._doubted_since or now
+        self._canary = asyncio.create_task(member.probe.canary(member.models[0]["id"]))
+        if self._canary_strikes < STRIKES and not member.verdict_of(Source.REFUSALS):
+            self._canary.add_done_callback(lambda _: member.wake.set())
 
     def _hear_canary(self) -> None:
         if not self._canary or not self._canary.done():
             return
-        if self._canary.result():
-            self.progressed, self._canary_strikes = True, 0
-        else:
-            self._canary_strikes += 1
-            self._suspected = True
-        self._canary = None
+        result, self._canary = self._canary.result(), None
+        self._canary_strikes = self._canary_strikes + 1 if result is Canary.FAILED else 0
+        if result is Canary.PASSED:
+            self._member.has_progressed, self._doubted_since = True, None
+        elif result is Canary.FULL:
+            refused(self._member, retry_after=None)
 
-    def _silence_is_proof(self) -> bool:
-        """Without live counters, a long call that is not streamed looks just like a hang."""
-        streams = [lease for lease in self._leases() if lease.request.sizes.streamed]
-        stalled = any(lease not in lease.engine.prefilling for lease in streams)
-        only_streams = len(streams) == len(self._leases())
-        return self._has_counters or not self._answers or stalled or only_streams
+    # A full server
 
-    def eject(self) -> None:
-        """Out of rotation, with its requests left alone."""
-        self._ejected = True
-        self._rotation.drain(self.engine.id)
+    def _await_room_if_full(self) -> None:
+        is_awaiting = self._awaiting_room and not self._awaiting_room.done()
+        if self._member.verdict_of(Source.REFUSALS) and not is_awaiting:
+            self._awaiting_room = asyncio.create_task(self._await_room())
 
-    def _leases(self) -> set[Lease]:
-        load = self._rotation.scheduler.engines.get(self.engine.id)
-        return load.leases if load else set()
+    async def _await_room(self) -> None:
+        """A canary asks in the callers' place, so that one that refuses all draws no traffic."""
+        member, longest_s = self._member, FULL_PAUSE_S[1]
+        while True:
+            await asyncio.sleep(min(member.retry_after or self._full_pause_s, longest_s))
+            member.retry_after = None
+            self._full_pause_s = min(2 * self._full_pause_s, longest_s)
+            # One that is slow to come back was at least let in.
+            if await member.probe.canary(member.models[0]["id"], POLL_S) is not Canary.FULL:
+                return member.judge(Source.REFUSALS, None)
+
+    # Single requests
+
+    def _recall_stuck_requests(self, reading: Reading, now: float) -> None:
+        """Sends a stream elsewhere if a healthy server has taken it and done nothing since.
+
+        That is plain, and soon acted on, when the server's own count of requests leaves it out.
+        """
+        leases = self._member.leases
+        silent = [each for each in leases if each.request.sizes.streamed and not each.answered]
+        if not silent or reading.waiting:
+            return
+        uncounted = 0
+        if self._has_counters and reading.running is not None:
+            uncounted = len(leases) - reading.running
+        soon_s = min(LOST_REQUEST_S, self._hang_timeout)
+        for number, lease in enumerate(sorted(silent, key=lambda each: each.admitted_at)):
+            patience_s = soon_s if number < uncounted else self._hang_timeout
+            # A request that was recalled before may just be slower than we think.
+            prefill_s = lease.request.price * (1 + len(lease.request.avoid))
+            if now - lease.admitted_at > patience_s + PREFILL_PATIENCE * prefill_s:
+                self._recall(lease)
+
+
+def refused(member: Member, retry_after: float | None) -> None:
+    """The server has answered 429 or 503: it is healthy, and has no room."""
+    member.retry_after = retry_after
+    member.judge(Source.REFUSALS, Verdict(State.FULL, "it answers 429 or 503 to new calls"))
+    member.wake.set()

@@ -9,7 +9,7 @@ from typing import Any
 
 from ewsjf_ray.config import Settings
 from ewsjf_ray.models import ONLY, names_of
-from ewsjf_ray.protocol.engine import EngineInfo
+from ewsjf_ray.protocol.engine import EngineInfo, PoolState
 from ewsjf_ray.protocol.messages import ModelState, State
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.vllm_api.http_flags import keepalive_s
@@ -34,30 +34,55 @@ class Listing:
     has_route: dict[str, bool] = field(default_factory=dict)
     """By path, as far as its engines have been asked."""
     policy_version: int = 0
+    pool: PoolState = field(default_factory=PoolState)
     empty_since: float | None = field(default_factory=time.monotonic)
+    """Since when it has had no engine, and expected none."""
     has_engine: asyncio.Event = field(default_factory=asyncio.Event)
 
+    @property
+    def expects_engine(self) -> bool:
+        """Whether one is on its way or starts on demand, so that calls wait for it."""
+        return self.pool.expects_engine
+
+    @property
+    def can_serve(self) -> bool:
+        return bool(self.ready) or self.expects_engine
+
     def update(self, state: ModelState) -> None:
-        self.policy_version = state.policy_version
+        self.policy_version, self.pool = state.policy_version, state.pool
         ready = [engine for engine in state.engines if engine.id not in state.draining]
         if ready != self.ready:
             self.ready = ready
             self.has_route.clear()
         if self.ready:
-            self.entries = {entry["id"]: entry for each in self.ready for entry in each.models}
-            self.empty_since = None
+            self.entries = {
+                entry["id"]: entry
+                for engine in self.ready
+                for entry in engine.models
+                if entry["id"] not in self.pool.adapters_unloaded
+            }
             self.has_engine.set()
+        else:
+            self.has_engine.clear()
+            if self.expects_engine and not self.entries:
+                self.entries = {name: {"id": name} for name in self.names}
+        if self.can_serve:
+            self.empty_since = None
         elif self.empty_since is None:
             self.empty_since = time.monotonic()
-            self.has_engine.clear()
 
     async def require_engine(self) -> None:
-        if not self.ready:
+        """Raises unless there is an engine, or one is expected."""
+        if not self.can_serve:
             with suppress(TimeoutError):
                 async with asyncio.timeout(DISCOVERY_S):
                     await self.has_engine.wait()
-        if not self.ready:
+        if not self.can_serve:
             raise no_engine()
+
+    def having(self, adapter: str | None) -> list[EngineInfo]:
+        """The ready engines that can serve this adapter, or the base model."""
+        return [engine for engine in self.ready if adapter is None or adapter in engine.adapters]
 
 
 class Directory:
@@ -75,6 +100,17 @@ class Directory:
     def ready(self) -> list[EngineInfo]:
         return [engine for listing in self.models.values() for engine in listing.ready]
 
+    @property
+    def can_serve(self) -> bool:
+        return any(listing.can_serve for listing in self.models.values())
+
+    @property
+    def names_matter(self) -> bool:
+        """Whether the `model` of a body can decide where it goes."""
+        has_adapters = any(engine.adapters for engine in self.engines.values())
+        has_absent = any(listing.pool.adapters_away for listing in self.models.values())
+        return len(self.models) > 1 or has_adapters or has_absent
+
     def update(self, state: State) -> None:
         self.engines = {each.url: each for model in state.models.values() for each in model.engines}
         for name, listing in self.models.items():
@@ -91,9 +127,16 @@ class Directory:
         With one model, its engines judge every name. They also refuse one that is not text.
         """
         by_name, first = self._by_name, next(iter(self.models))
-        if isinstance(asked, str) and asked in by_name:
-            return by_name[asked]
-        if first == ONLY or not isinstance(asked, str | None):
+        is_unloaded = False
+        if isinstance(asked, str):
+            if asked in by_name:
+                return by_name[asked]
+            pools = [listing.pool for listing in self.models.values()]
+            if any(asked in pool.adapters_away for pool in pools):
+                message = f"No engine that has the adapter `{asked}` is ready."
+                raise RequestError(Outcome.NO_ENGINE, message, RETRY_AFTER_S)
+            is_unloaded = any(asked in pool.adapters_unloaded for pool in pools)
+        if (first == ONLY and not is_unloaded) or not isinstance(asked, str | None):
             return first, None
         if not asked:
             return None, None
@@ -107,4 +150,7 @@ class Directory:
         for model, listing in self.models.items():
             for name, entry in listing.entries.items():
                 by_name.setdefault(name, (model, name if entry.get("parent") else None))
+            if listing.expects_engine and not listing.ready:
+                # The engine that is coming loads them before it joins.
+                by_name |= {name: (model, name) for name in listing.pool.adapters_away}
         self._by_name = by_name
