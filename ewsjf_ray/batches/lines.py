@@ -23,6 +23,7 @@ MAX_NAME_BYTES = 4096
 
 # Files that were joined with `cat` have a byte-order mark at the start of each.
 _BETWEEN_LINES = re.compile(rb"[ \t\r\n\xef\xbb\xbf]*")
+_HALF_A_CHARACTER = re.compile(rb"\\ud[89ab][0-9a-f]{2}(?!\\ud[c-f])", re.IGNORECASE)
 _ABSENT = Raw(b"")
 _NOT_IN_A_BATCH = ("stream", "stream_options", "background")
 
@@ -167,7 +168,8 @@ def _decode(text: bytes) -> _Envelope:
     except msgspec.ValidationError:
         cause = "It is not an object"
     except msgspec.DecodeError as error:
-        cause = str(error)
+        is_half = _HALF_A_CHARACTER.search(text)
+        cause = "It has half of a surrogate pair, as a cut emoji does" if is_half else str(error)
     except RecursionError:
         cause = "It is nested too deeply"
     raise BadLine("invalid_json_line", f"Each line must be one whole JSON object. {cause}.")
