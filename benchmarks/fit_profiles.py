@@ -93,11 +93,8 @@ def fit_attention(folder: Path, gpu: Gpu) -> KernelFit:
     prefills = prefills.query(
         f"batch_size * isl <= {2 * MAX_STEP_TOKENS} and (isl >= 256 or batch_size == 1)"
     )
-    squares = (
-        prefills.batch_size
-        * prefills.isl
-        * (prefills.isl + PREFILL_PADDING_TILES * gpu.tile_queries)
-    )
+    padded_length = prefills.isl + PREFILL_PADDING_TILES * gpu.tile_queries
+    squares = prefills.batch_size * prefills.isl * padded_length
     operations = 2 * HEAD_SIZE * prefills.num_heads * squares
     prefill = fit(prefills.latency / 1e3, lambda k: k.latency_s + operations / k.flops)
 
@@ -152,7 +149,8 @@ def main(folder: Path) -> None:
     for gpu in GPUS.values():
         print(gpu.name)
         for field, (kernel, mean_error) in fit_gpu(folder, gpu).items():
-            figures = ", ".join(f"{value:.3g}" for value in kernel)
+            used = kernel[:2] if field.startswith("all_reduce") else kernel
+            figures = ", ".join(f"{value:.3g}" for value in used)
             print(f"    {field}: {figures}  mean error {mean_error:.0%}")
 
 

@@ -41,8 +41,6 @@ class Run(NamedTuple):
     saturated_rate: float
     median_ttft_s: float | None
     token_s: float
-    mean_prompt_tokens: float
-    mean_output_tokens: float
 
 
 def read_runs(folder: Path) -> Iterator[Run]:
@@ -65,16 +63,14 @@ def read_runs(folder: Path) -> Iterator[Run]:
                     row["Successful Time to first token ms median"] / 1e3 if has_ttft else None
                 ),
                 token_s=row["Successful Inter token latency ms mean"] / 1e3,
-                mean_prompt_tokens=row["Successful Prompt token count mean"],
-                mean_output_tokens=row["Successful Output token count mean"],
             )
 
 
 def trace_of(run: Run, max_requests: int) -> Trace:
-    """Where a run has more than `max_requests`, it is cut short. It has settled by then."""
-    seconds = min(run.seconds, max_requests / run.rate)
+    """A constant rate is cut short at `max_requests`, as it has settled by then."""
     users = USERS.get(run.name)
-    count = int(2 * run.rate * seconds) + 2 * users if users else int(run.rate * seconds)
+    seconds = run.seconds if users else min(run.seconds, max_requests / run.rate)
+    count = int(1.5 * run.rate * seconds) + 2 * users if users else int(run.rate * seconds)
     random = np.random.default_rng(0)
     prompts, outputs = (
         random.integers(mean // 2, mean * 3 // 2, count, endpoint=True).tolist()

@@ -11,7 +11,7 @@ import os
 import sys
 import time
 from pathlib import Path
-from statistics import linear_regression, median
+from statistics import median
 
 os.environ |= {
     "VLLM_ENABLE_V1_MULTIPROCESSING": "0",
@@ -80,8 +80,8 @@ def main(model: str) -> None:
                 encoder.encode(outputs)
             seconds.append(clock() - began)
         step_seconds.append(median(seconds))
-        print(f"{batch} sequences: {1e3 * step_seconds[-1]:.2f} ms a step")
-    print(f"{1e6 * linear_regression(BATCHES, step_seconds).slope:.1f} µs for each sequence")
+        each_s = (step_seconds[-1] - step_seconds[0]) / max(batch - 1, 1)
+        print(f"{batch} sequences: {1e3 * step_seconds[-1]:.2f} ms, {1e6 * each_s:.0f} µs for each")
 
     text, tokenizer = (Path(__file__).parents[2] / "README.md").read_text(), llm.get_tokenizer()
     began = time.process_time()

@@ -26,13 +26,14 @@ LINEAR = (
     "context_token_s",
 )
 FLOOR = ("weights_s", "dense_token_s")
-FORMS = {
-    "linear": LINEAR,
-    "+ floor": (*LINEAR, *FLOOR),
-    "+ slower decodes beside a prefill": (*LINEAR, *FLOOR, "mixed_context_token_s"),
-    "+ serial attention": (*LINEAR, *FLOOR, "mixed_context_token_s", "serial_token_s"),
+WHOLE_FORM = (*LINEAR, *FLOOR, "mixed_context_token_s", "serial_token_s")
+LEFT_OUT = {
+    "whole": (),
+    "without the floor": FLOOR,
+    "without mixed_context_token_s": ("mixed_context_token_s",),
+    "without serial_token_s": ("serial_token_s",),
+    "linear": WHOLE_FORM[len(LINEAR) :],
 }
-WHOLE_FORM = list(FORMS.values())[-1]
 
 
 class FormError(NamedTuple):
@@ -86,7 +87,8 @@ def fit_form(decodes: list[Sample], mixed: list[Sample], terms: tuple[str, ...])
 def compare_forms(tables: Path) -> Iterator[FormError]:
     for folder in sorted(tables.iterdir()):
         decodes, mixed = read_steps(folder)
-        for form, terms in FORMS.items():
+        for form, left_out in LEFT_OUT.items():
+            terms = tuple(term for term in WHOLE_FORM if term not in left_out)
             times = fit_form(decodes, mixed, terms)
             decode_error, mixed_error = (
                 float(np.abs(errors(times, kind)).mean()) for kind in (decodes, mixed)

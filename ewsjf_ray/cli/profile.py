@@ -86,10 +86,10 @@ def profile(
         lines = [*_summary(derived), *([f"Wrote {output}."] if output else [])]
         Console().print(plain("\n".join(lines)), soft_wrap=True)
     notes = [LIMITS[feature] for feature in derived.features]
-    if not max_model_len and derived.max_model_len < shape.context:
+    if derived.max_model_len < (context := max_model_len or shape.context):
         notes.append(
-            f"The model's context of {shape.context:,} tokens does not fit, so vLLM needs a "
-            f"--max-model-len of about {derived.max_model_len:,} or less."
+            f"The context of {context:,} tokens is above the KV size, so the profile's is "
+            f"{derived.max_model_len:,}. vLLM may need that as its --max-model-len."
         )
     tell(notes)
 

@@ -72,7 +72,6 @@ PROFILES = {
         _built_in("llama3.1-70b-h100-tp4", LLAMA_3_70B, "h100", gpus=4),
     )
 }
-DEPLOYMENTS = {name: (p.model or name, p.tensor_parallel_size) for name, p in PROFILES.items()}
 
 
 def load_profile(name_or_path: str) -> Profile:
@@ -142,8 +141,6 @@ def _shape_if_known(model: str, revision: str | None) -> ModelShape | None:
 
 
 def _likely_gpus(name: str | None) -> list[Gpu]:
-    """The named one, and then stand-ins. The live fit corrects a stand-in's speed."""
-    stand_ins = [GPUS["a100"], GPUS["h200"]]
-    with suppress(ValueError):
-        return [find_gpu(name or ""), *stand_ins]
-    return stand_ins
+    """The one in a name such as `NVIDIA H100 NVL`, and then stand-ins for the live fit to mend."""
+    named = [gpu for gpu in GPUS.values() if gpu.name in (name or "").lower()]
+    return [*named, GPUS["a100"], GPUS["h200"]]

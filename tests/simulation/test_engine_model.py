@@ -10,7 +10,7 @@ from ewsjf_ray.simulation.profiles import REFERENCE
 
 def engine_with(*sequences, kv_tokens=55_000, **flags):
     flags.setdefault("async_scheduling", False)
-    engine = EngineModel(REFERENCE.model_copy(update={"kv_tokens": kv_tokens}), Flags(**flags))
+    engine = EngineModel(REFERENCE.changed(kv_tokens=kv_tokens), Flags(**flags))
     for sequence in sequences:
         engine.add(sequence)
     return engine
@@ -60,11 +60,40 @@ def test_priority_orders_the_waiting(policy, step):
     assert run(engine_with(long, short, scheduling_policy=policy))[0][short] == step
 
 
-def test_a_full_cache_preempts_the_newest_which_starts_over():
+def test_a_full_cache_preempts_the_newest():
     old, new = Sequence(400, 300), Sequence(400, 300)
     engine = engine_with(old, new, kv_tokens=1000)
     _, last = run(engine)
     assert (engine.preemptions, last[old], last[new]) == (1, 300, 499)
+
+
+@pytest.mark.parametrize(("caching", "recomputed"), [(True, 245), (False, 501)])
+def test_a_preempted_sequence_goes_on_from_what_is_still_cached(caching, recomputed):
+    engine = engine_with(
+        Sequence(400, 250), Sequence(400, 300), kv_tokens=1000, enable_prefix_caching=caching
+    )
+    prefills = []
+    while engine.busy:
+        prefills.append(engine.step().work[0])
+    assert [tokens for tokens in prefills if tokens] == [800, pytest.approx(recomputed, abs=16)]
+
+
+def test_replies_stay_in_the_cache_and_push_out_older_contexts():
+    engine = engine_with(kv_tokens=48_000)
+    contexts = [tuple(range(100 * number, 100 * number + 31)) for number in range(10)]
+    for blocks in contexts:
+        engine.add(Sequence(4000, 4000, blocks))
+        run(engine)
+    assert [engine.cache.look_up(blocks)[0] for blocks in contexts] == [0] * 4 + [31] * 6
+
+
+@pytest.mark.parametrize("asynchronous", [False, True])
+def test_a_reply_has_one_more_token_after_each_step(asynchronous):
+    engine = engine_with(sequence := Sequence(3000, 4), async_scheduling=asynchronous)
+    counts = []
+    while sequence not in engine.step().finished:
+        counts.append(engine.output_so_far(sequence))
+    assert [*counts, engine.output_so_far(sequence)] == [0, 1, 2, 3, 4]
 
 
 def test_a_prefix_is_cached_until_it_is_evicted():
@@ -96,7 +125,7 @@ def test_a_prefix_evicted_from_the_gpu_is_loaded_from_the_host():
     engine.add(again := Sequence(400, 1, (1, 2, 3)))
     seconds = engine.step().seconds
     assert again.cached_tokens == 384
-    assert REFERENCE.load_seconds(384) < seconds < REFERENCE.prefill_cost()(400)
+    assert REFERENCE.load_seconds(384) < seconds < REFERENCE.times.step(400, 400**2, 0, 0)
 
 
 def test_a_request_for_an_adapter_without_a_slot_is_passed_over():

@@ -12,9 +12,10 @@ from ewsjf_ray.simulation.profile import Feature, Profile
 
 PARALLEL_SIZES = (1, 2, 4, 8)
 """Within one node."""
-MIN_KV_TOKENS = 4096
 
-DENSE_ERROR = 0.1
+MEASURED_GPU_ERROR = 0.1
+OTHER_GPU_ERROR = 0.15
+PARALLEL_ERROR = 0.2
 FEATURE_ERRORS: dict[Feature, float] = {
     "quantized": 0.2,
     "experts": 0.25,
@@ -22,9 +23,7 @@ FEATURE_ERRORS: dict[Feature, float] = {
     "hybrid": 0.35,
     "latent_attention": 0.35,
 }
-"""How far step times may be off. docs/profiles.md gives the evidence for each."""
-UNCHECKED_ERROR = 0.15
-"""For a dense model on several GPUs, or on a GPU of which we have no whole run."""
+"""How far step times may be off: the largest that applies. docs/profiles.md has the evidence."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,7 +67,8 @@ def derive_profile(
         raise ValueError(_why_no_fit(model, shape, gpu, gpus, options))
 
     kv_tokens = _kv_tokens(shape, gpu, gpus, options)
-    errors = [DENSE_ERROR if gpu.has_measured_runs and gpus == 1 else UNCHECKED_ERROR]
+    errors = [MEASURED_GPU_ERROR if gpu.has_measured_runs else OTHER_GPU_ERROR]
+    errors += [PARALLEL_ERROR] if gpus > 1 else []
     errors += [FEATURE_ERRORS[feature] for feature in shape.features]
     return Profile(
         name=_name(model, gpu, gpus),
@@ -103,21 +103,27 @@ def _splits(shape: ModelShape, gpus: int) -> bool:
     )
 
 
-def _kv_tokens(shape: ModelShape, gpu: Gpu, gpus: int, options: EngineOptions) -> int:
-    free_bytes = memory.cache_bytes(
+def _cache_bytes(shape: ModelShape, gpu: Gpu, gpus: int, options: EngineOptions) -> float:
+    return memory.cache_bytes(
         shape,
         gpu,
         gpus,
         max_num_seqs=options.max_num_seqs or gpu.max_num_seqs,
         utilization=options.gpu_memory_utilization,
     )
-    tokens = int(free_bytes / memory.token_bytes(shape, gpus, options.kv_bytes))
+
+
+def _kv_tokens(shape: ModelShape, gpu: Gpu, gpus: int, options: EngineOptions) -> int:
+    token_bytes = memory.token_bytes(shape, gpus, options.kv_bytes)
+    tokens = int(_cache_bytes(shape, gpu, gpus, options) / token_bytes)
     return tokens - tokens % memory.BLOCK_TOKENS
 
 
 def _fits(shape: ModelShape, gpu: Gpu, gpus: int, options: EngineOptions) -> bool:
-    needed = options.max_model_len or min(MIN_KV_TOKENS, shape.context)
-    return _splits(shape, gpus) and _kv_tokens(shape, gpu, gpus, options) >= needed
+    """Whether one request of the stated context length does, or else one of a typical length."""
+    context = options.max_model_len or min(memory.TYPICAL_CONTEXT, shape.context)
+    needed = memory.sequence_bytes(shape, gpus, options.kv_bytes, context)
+    return _splits(shape, gpus) and _cache_bytes(shape, gpu, gpus, options) >= needed
 
 
 def _why_no_fit(model: str, shape: ModelShape, gpu: Gpu, gpus: int, options: EngineOptions) -> str:
@@ -129,6 +135,8 @@ def _why_no_fit(model: str, shape: ModelShape, gpu: Gpu, gpus: int, options: Eng
         if larger
         else "It fits no node of these GPUs"
     )
+    if kv_tokens > 0:
+        advice += ". A lower --max-model-len or --max-num-seqs also makes room"
     return (
         f"{model} does not fit {gpus} x {gpu.name}: its weights take "
         f"{shape.size_bytes / GIB:.0f} of {gpus * gpu.memory_bytes / GIB:.0f} GiB, "

@@ -9,7 +9,7 @@ from ewsjf_ray.simulation.hardware.gpus import (
     PREFILL_PADDING_TILES,
     Gpu,
 )
-from ewsjf_ray.simulation.hardware.memory import short_window
+from ewsjf_ray.simulation.hardware.memory import TYPICAL_CONTEXT
 from ewsjf_ray.simulation.hardware.shape import VALUE_BYTES, Attention, ModelShape
 
 FRONT_END_S = 7e-3
@@ -109,7 +109,8 @@ def _attention(group: Attention, gpu: Gpu, gpus: int, kv_bytes: int) -> Terms:
         "prefill_token_s": heads * pair_s * PREFILL_PADDING_TILES * gpu.tile_queries / 2,
         "decode_sequence_s": read_s * DECODE_PADDING_TOKENS,
     }
-    if window := short_window(group):
+    # A window that a typical context fills costs every token the same. A longer one is ignored.
+    if (window := group.window) and window < TYPICAL_CONTEXT:
         terms["prefill_token_s"] += heads * pair_s * window
         terms["decode_sequence_s"] += read_s * window
         return terms

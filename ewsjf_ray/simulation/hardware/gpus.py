@@ -3,7 +3,6 @@
 `python -m benchmarks.fit_profiles` fits these figures to measured kernel times.
 """
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -133,10 +132,9 @@ GPUS = {gpu.name: gpu for gpu in _ALL}
 
 
 def find_gpu(name: str) -> Gpu:
-    """Takes a short name, or a device's such as `NVIDIA H100 80GB HBM3`. Raises ValueError."""
-    for word in re.split(r"[^a-z0-9]+", name.lower()):
-        if word in GPUS:
-            return GPUS[word]
+    """Raises ValueError for one that has no figures."""
+    if gpu := GPUS.get(name.strip().lower()):
+        return gpu
     raise ValueError(
         f"no figures for the GPU {name!r}: choose one of {', '.join(GPUS)}, "
         "or measure a running engine with `ewsjf calibrate`"

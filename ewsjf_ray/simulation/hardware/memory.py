@@ -3,7 +3,7 @@
 from math import ceil
 
 from ewsjf_ray.simulation.hardware.gpus import GIB, Gpu
-from ewsjf_ray.simulation.hardware.shape import VALUE_BYTES, Attention, ModelShape
+from ewsjf_ray.simulation.hardware.shape import VALUE_BYTES, ModelShape
 
 MEMORY_UTILIZATION = 0.92
 """vLLM's default."""
@@ -16,23 +16,20 @@ TYPICAL_CONTEXT = 4096
 BLOCK_TOKENS = 16
 
 
-def short_window(group: Attention) -> int | None:
-    """A window that a typical context fills, so that it costs the same for every sequence.
-
-    A longer one is priced as full attention.
-    """
-    return group.window if group.window and group.window < TYPICAL_CONTEXT else None
+def sequence_bytes(shape: ModelShape, gpus: int, kv_bytes: int, context: int) -> float:
+    """What one sequence of this length takes on each GPU."""
+    total = 0.0
+    for group in shape.attention:
+        kept_tokens = min(context, group.window or context)
+        total += group.layers * group.cached_values(gpus) * kv_bytes * kept_tokens
+    if linear := shape.linear_attention:
+        total += linear.layers * linear.state_bytes / gpus
+    return total
 
 
 def token_bytes(shape: ModelShape, gpus: int, kv_bytes: int) -> float:
     """What one token of a typical context takes on each GPU."""
-    total = 0.0
-    for group in shape.attention:
-        kept_share = (short_window(group) or TYPICAL_CONTEXT) / TYPICAL_CONTEXT
-        total += group.layers * group.cached_values(gpus) * kv_bytes * kept_share
-    if linear := shape.linear_attention:
-        total += linear.layers * linear.state_bytes / gpus / TYPICAL_CONTEXT
-    return total
+    return sequence_bytes(shape, gpus, kv_bytes, TYPICAL_CONTEXT) / TYPICAL_CONTEXT
 
 
 def cache_bytes(

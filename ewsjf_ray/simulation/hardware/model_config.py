@@ -51,16 +51,17 @@ def read_model_config(model: str, revision: str | None = None) -> dict[str, Any]
 
 def _download(model: str, revision: str | None) -> Path:
     # Imported here, as most commands never need it.
-    from huggingface_hub import hf_hub_download, try_to_load_from_cache
+    import huggingface_hub as hub
     from huggingface_hub.errors import GatedRepoError, HFValidationError, RepositoryNotFoundError
 
     try:
-        cached = try_to_load_from_cache(model, "config.json", revision=revision)
+        cached = hub.try_to_load_from_cache(model, "config.json", revision=revision)
         if isinstance(cached, str):
             return Path(cached)
-        return Path(
-            hf_hub_download(model, "config.json", revision=revision, etag_timeout=HUB_TIMEOUT_S)
-        )
+        # With no way to the Hub this fails at once, where a download would retry for long.
+        url = hub.hf_hub_url(model, "config.json", revision=revision)
+        hub.get_hf_file_metadata(url, timeout=HUB_TIMEOUT_S)
+        return Path(hub.hf_hub_download(model, "config.json", revision=revision))
     except HFValidationError:
         fault = "there is no such folder"
     except GatedRepoError:
