@@ -34,6 +34,14 @@ spec:
             summary: "{{ $value | humanizePercentage }} of requests to {{ $labels.application }}{{ with $labels.model }} ({{ . }}){{ end }} fail."
             description: The Outcomes panel names the cause, and the engines' logs have the detail.
 
+        - alert: EwsjfStorageFailing
+          expr: max by (namespace, application) (ray_ewsjf_storage_errors) > 0
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: "{{ $labels.application }} cannot store its usage, request log or batches."
+            description: "`ewsjf status` gives the cause, which is often a full disk."
+
         - alert: EwsjfRequestsRefused
           expr: |
             sum by (namespace, application, model) (rate(ray_ewsjf_requests_total{
@@ -48,7 +56,7 @@ spec:
         - alert: EwsjfShortRequestsSlow
           expr: |
             histogram_quantile(0.99, sum by (namespace, application, model, le) (
-              rate(ray_ewsjf_ttft_seconds_bucket{length_class="short"}[5m]))) > 1
+              rate(ray_ewsjf_ttft_seconds_bucket{length_class="short", class!="batch"}[5m]))) > 1
           for: 10m
           labels: {severity: warning}
           annotations:

@@ -23,6 +23,7 @@ from ewsjf_ray.queue_manager.model import Model
 from ewsjf_ray.queue_manager.routers import Routers
 from ewsjf_ray.queue_manager.stats.ledger import Ledger
 from ewsjf_ray.queue_manager.stats.totals import Totals
+from ewsjf_ray.queue_manager.status import model_status
 from ewsjf_ray.queue_manager.tuning.jobs import Jobs
 
 if TYPE_CHECKING:
@@ -216,5 +217,8 @@ class Manager:
             if self._metrics:
                 self._metrics.flush()
                 if not self.routers.retiring:
-                    statuses = {name: model.status(now) for name, model in self.models.items()}
+                    statuses = {
+                        name: model_status(self, model, None, now)
+                        for name, model in self.models.items()
+                    }
                     self._metrics.set_gauges(self.shared_status(), statuses)

@@ -32,12 +32,16 @@ _JOINED = ("engines", "backend_models")
 async def status(manager: "Manager", model: str | None, tenant: str | None) -> dict[str, Any]:
     """One model's status, or with several and none named, each model's and their sums."""
     shared, now = manager.shared_status(tenant), time.monotonic()
+
+    def in_full(own: "Model") -> dict[str, Any]:
+        slowest = msgspec.to_builtins(_slowest(own.totals.records, tenant))
+        return model_status(manager, own, tenant, now) | {"slowest": slowest}
+
     if ONLY in manager.models:
-        return _model_status(manager, manager.model(model), tenant, now) | shared
+        return in_full(manager.model(model)) | shared
     if model is not None:
-        own = _model_status(manager, manager.model(model), tenant, now)
-        return {"model": manager.model_key(model)} | own | shared
-    each = {name: _model_status(manager, own, tenant, now) for name, own in manager.models.items()}
+        return {"model": manager.model_key(model)} | in_full(manager.model(model)) | shared
+    each = {name: in_full(own) for name, own in manager.models.items()}
     outcomes = (Counter(status["outcomes"]) for status in each.values())
     return {
         **{key: sum(status[key] for status in each.values()) for key in _ADDED_UP},
@@ -70,7 +74,7 @@ async def recent_request(manager: "Manager", request_id: str, tenant: str | None
     return max(reversed(matches), key=lambda record: record.time)
 
 
-def _model_status(
+def model_status(
     manager: "Manager", model: "Model", tenant: str | None, now: float
 ) -> dict[str, Any]:
     traffic, seconds = model.totals.traffic, model.totals.traffic.seconds(now)
@@ -99,7 +103,6 @@ def _model_status(
             {"tenant": name, **tally.summary(seconds), "limits": manager.quotas.status(name, now)}
             for name, tally in _busiest(tenants)
         ],
-        "slowest": msgspec.to_builtins(_slowest(model.totals.records, tenant)),
     }
 
 

@@ -48,6 +48,11 @@ tests:
         values: 0+600x30
       - series: ray_ewsjf_slo_requests_total{application="missing", result="missed"}
         values: 0+60x30
+
+      - series: ray_ewsjf_storage_errors{application="healthy"}
+        values: 0x30
+      - series: ray_ewsjf_storage_errors{application="diskless"}
+        values: 1x30
     promql_expr_test:
       - expr: count by (alertname, application) (ALERTS{alertstate="firing"})
         eval_time: 20m
@@ -58,6 +63,7 @@ tests:
           - {value: 1, labels: '{alertname="EwsjfShortRequestsSlow", application="slow"}'}
           - {value: 1, labels: '{alertname="EwsjfBacklogOld", application="behind"}'}
           - {value: 1, labels: '{alertname="EwsjfSloMissed", application="missing"}'}
+          - {value: 1, labels: '{alertname="EwsjfStorageFailing", application="diskless"}'}
 
   - name: a Router that stops reporting is noticed
     interval: 1m

@@ -4,6 +4,7 @@ import subprocess
 from pathlib import Path
 
 from ewsjf_ray.protocol.outcomes import Outcome
+from ewsjf_ray.queue_manager.stats.record import RESULTS, Result
 from tests.shipping.manifests import ROOT, tool
 
 ALERTS = ROOT / "monitoring/alerts.yaml"
@@ -22,5 +23,10 @@ def test_each_alert_fires_on_its_fault_alone(tmp_path):
 
 def test_alerts_cover_every_outcome_that_is_not_the_callers_fault():
     named = set("|".join(re.findall(r'outcome=~"(.*?)"', ALERTS.read_text())).split("|"))
-    ours = {o for o in Outcome if o.status == 429 or o.status >= 500}
-    assert named == ours - {Outcome.STATE_UNWRITABLE}  # Only policy writes end so.
+    ours = {outcome for outcome in Outcome if RESULTS[outcome] is Result.FAILED}
+    never_of_a_queued_call = {
+        Outcome.STATE_UNWRITABLE,
+        Outcome.NO_BATCH_WORKER,
+        Outcome.STORAGE_FULL,
+    }
+    assert named == ours - never_of_a_queued_call

@@ -16,6 +16,7 @@ DASHBOARD = json.loads((ROOT / "monitoring/dashboard.json").read_text())
 VARIABLES = {"$namespace": ".*", "$application": "ewsjf", "$model": ".*"}
 VARIABLES["$__rate_interval"] = "10m"
 LABELS = {"length_class", "le", "outcome", "tenant", "kind", "queue", "engine", "result"}
+LABELS |= {"class", "cause", "state"}
 
 
 def relay_addresses(pod):

@@ -13,7 +13,7 @@ from ray.serve.metrics import Counter, Gauge, Histogram
 
 from ewsjf_ray.protocol.outcomes import Outcome
 from ewsjf_ray.queue_manager.stats.recent import length_class
-from ewsjf_ray.queue_manager.stats.record import RESULTS, Record
+from ewsjf_ray.queue_manager.stats.record import CLASS_NAMES, RESULTS, Record
 from ewsjf_ray.scheduling.request import DEFAULT_TENANT
 
 SECONDS = [0.01, 0.025, 0.05, 0.1, 0.15, 0.25, 0.5, 0.75, 1, 2, 3, 5, 10, 20, 30, 60, 120, 300, 600]
@@ -24,8 +24,17 @@ NO_MODEL = "none"
 # Name: (field of the status, help).
 APPLICATION_GAUGES = {
     "waiting_bytes": ("waiting_bytes", "Size of the bodies that wait."),
-    "storage_errors": ("storage_errors", "Things that cannot be stored under state_dir."),
+    "storage_errors": (
+        "storage_errors",
+        "Of usage, the log and batches: how many cannot be stored.",
+    ),
     "routers": ("routers", "Routers that are connected to the queue manager."),
+}
+BATCH_GAUGES = {
+    "batches_active": ("active", "Batches that have not ended."),
+    "batches_late": ("late", "Batches that will expire unfinished at their present pace."),
+    "batch_lines_left": ("lines_left", "Lines of those batches that have no result yet."),
+    "batch_stored_bytes": ("stored_bytes", "Size of the stored files."),
 }
 MODEL_GAUGES = {
     "waiting": ("waiting", "Requests in the queues."),
@@ -58,6 +67,8 @@ CACHE_GAUGES = {
     "cache_expected_hit_ratio": ("expected_hit_share", "Cached prompt tokens, by the mirror."),
     "cache_real_hit_ratio": ("real_hit_share", "Cached prompt tokens, by vLLM's own count."),
 }
+CLASS_GAUGES = {"class_waiting": ("waiting", "Requests of a class in the queues.")}
+STATE_GAUGES = {"engines": ("engines", "Engines in each state.")}
 
 
 class _Counter:
@@ -89,7 +100,7 @@ class _Gauges:
 
     def set(self, state: Mapping[str, Any], **tags: str) -> None:
         for field, gauge in self._by_field.items():
-            if state[field] is not None:
+            if state.get(field) is not None:
                 gauge.set(state[field], tags)
 
 
@@ -125,6 +136,9 @@ class Metrics:
         self._cache = _Gauges(CACHE_GAUGES, *by)
         self._queues = _Gauges(QUEUE_GAUGES, *by, "queue")
         self._engines = _Gauges(ENGINE_GAUGES, *by, "engine")
+        self._classes = _Gauges(CLASS_GAUGES, *by, "class")
+        self._states = _Gauges(STATE_GAUGES, *by, "state")
+        self._batches = _Gauges(BATCH_GAUGES)
         self._application = _Gauges(APPLICATION_GAUGES)
         for model in models:
             of = (model,) if by else ()
@@ -174,12 +188,22 @@ class Metrics:
 
     def set_gauges(self, application: Mapping[str, Any], models: Mapping[str, Any]) -> None:
         """Takes the two parts of what `/ewsjf/status` answers."""
-        self._application.set({**application, "storage_errors": len(application["ledger_errors"])})
+        batches = application.get("batches") or {}
+        storage_errors = len(application["ledger_errors"]) + bool(batches.get("error"))
+        self._application.set({**application, "storage_errors": storage_errors})
+        self._batches.set(batches)
         for model, status in models.items():
             tags = dict.fromkeys(self._labels, model)
             ready = sum(not engine["draining"] for engine in status["engines"])
             self._model.set(status | {"ready": ready, "reward": status["tuning"]["reward"]}, **tags)
             self._cache.set(status["cache"], **tags)
+            waiting = {each["class"]: each["waiting"] for each in status["classes"]}
+            for name in CLASS_NAMES:
+                self._classes.set({"waiting": waiting.get(name, 0)}, **tags, **{"class": name})
+            states = [each.get("state", "ready") for each in status["engines"]]
+            states += [each.get("state", "down") for each in status["engines_down"]]
+            for state in {"ready", "down", *states}:
+                self._states.set({"engines": states.count(state)}, **tags, state=state)
             for queue in status["queues"]:
                 self._queues.set(queue, **tags, queue=str(queue["index"]))
             for engine in status["engines"]:
