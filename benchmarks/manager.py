@@ -36,7 +36,7 @@ WARM_UP_S = 5
 async def requests_per_cpu_second(address, manager: psutil.Process, clients: int, seconds: float):
     sizes, ids, done = cycle(mixed(10_000, 1, 0).requests), count(), 0
 
-    async def where(_method):
+    async def where():
         return address
 
     async def client(tickets: Tickets) -> None:
@@ -54,8 +54,17 @@ async def requests_per_cpu_second(address, manager: psutil.Process, clients: int
             tickets.first_token(ticket)
             await asyncio.sleep(DECODE_S)
             age = time.monotonic() - ticket.arrived_at
-            facts = (age, age - DECODE_S, 0, size.prompt_tokens, size.output_tokens)
-            tickets.finish(ticket, Finish(ticket.id, Outcome.COMPLETED, "", "default", *facts))
+            end = Finish(
+                id=ticket.id,
+                outcome=Outcome.COMPLETED,
+                model="",
+                tenant="default",
+                seconds=age,
+                first_token_after=age - DECODE_S,
+                prompt_tokens=size.prompt_tokens,
+                output_tokens=size.output_tokens,
+            )
+            tickets.finish(ticket, end)
             done += 1
 
     routers = [Tickets(LimitSettings(), lambda _: None) for _ in range(ROUTERS)]

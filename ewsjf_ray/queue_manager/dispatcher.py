@@ -20,6 +20,7 @@ from ewsjf_ray.scheduling.objective import Ending
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.sizes import Sizes
 
+RESUME_WITHIN_S = 1.0
 _ENGINE_FAULTS = (Outcome.ENGINE_ERROR, Outcome.ENGINE_LOST)
 _FULL_STATUSES = (429, 503)
 _LIKELY_RETRIED = (Outcome.CLIENT_LEFT, Outcome.WAITED_TOO_LONG)
@@ -78,7 +79,7 @@ class Dispatcher:
         if (model := self.model_named(asked.model)) is None:
             return _reject(entry, RequestError(Outcome.NO_ENGINE, "The model has been removed."))
         # What a Router retries, or brings to a new connection, has been let in before.
-        forced = session.is_syncing or bool(asked.attempt or asked.avoid)
+        forced = session.is_syncing or asked.attempt > 0
         try:
             self.limits.take(entry, asked, forced=forced)
             request = self._let_in(entry, model, asked, now, forced=forced)
@@ -163,6 +164,9 @@ class Dispatcher:
             ttft_s=asked.ttft_s,
             tpot_s=asked.tpot_s,
         )
+        if asked.produced_tokens:
+            # Its first token is long out, but it must not step back as one that is too late.
+            request.ttft_s = now - request.arrived_at + RESUME_WITHIN_S
         if entry.first_request is None:
             entry.asked, entry.arrived_at = asked, request.arrived_at
             entry.charge = self.quotas.charge(request, self._names[model], now, forced=forced)
@@ -205,12 +209,15 @@ class Dispatcher:
         """Tells the scheduler, the monitor and the engine pool how a request ended."""
         result = RESULTS[end.outcome] if end.outcome else Result.LEFT
         ending = ENDINGS[result] if result in _JUDGES_POLICY else Ending.UNFINISHED
-        on_lease = end.output_tokens and max(end.output_tokens - entry.produced_tokens, 0)
-        self._withdraw(entry, now, on_lease if ending is Ending.COMPLETED else None)
+        # Only a whole reply, as its engine counted it, tells how long replies are.
+        is_whole = result is Result.COMPLETED and not end.is_estimate
+        reply_tokens = end.output_tokens if is_whole else None
+        on_lease = reply_tokens and max(reply_tokens - entry.produced_tokens, 0)
+        self._withdraw(entry, now, on_lease)
         if not (entry.model and entry.first_request):
             return
         monitor = entry.model.controller.monitor
-        monitor.ended(entry.first_request, now, end.output_tokens, ending)
+        monitor.ended(entry.first_request, now, reply_tokens, ending)
         if end.outcome in _ENGINE_FAULTS and end.status not in _FULL_STATUSES:
             entry.model.pool.report_failure(entry.url)
 

@@ -85,16 +85,13 @@ class QueueLimits:
     def bytes(self) -> int:
         return self._bytes.used
 
-    def take(
-        self, owner: object, asked: Hold | Acquire, *, forced: bool = False, by_right: bool = False
-    ) -> None:
+    def take(self, owner: object, asked: Hold | Acquire, *, forced: bool = False) -> None:
         """Gives the owner a slot in place of any that it has, or raises the refusal.
 
         `forced` is for a request that has had room before, and must not be refused now.
         """
         self.leave(owner)
         kind, size = kind_of(asked), asked.body_bytes
-        forced |= by_right
         if not (forced or self._requests.allows(kind, 1, self.limits.max_waiting)):
             message = f"The queue is full: {self._requests.used} requests are waiting."
             raise RequestError(Outcome.QUEUE_FULL, message, RETRY_AFTER_S)

@@ -17,6 +17,7 @@ from ewsjf_ray.models import ONLY, by_model, names_of, overridden
 from ewsjf_ray.protocol.messages import TICK_S, Address, Configure, ToManager
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.protocol.wire import KEY_BYTES, Connection
+from ewsjf_ray.queue_manager.batches import BatchWorker
 from ewsjf_ray.queue_manager.dispatcher import Dispatcher
 from ewsjf_ray.queue_manager.limits import QueueLimits, within_connections
 from ewsjf_ray.queue_manager.model import Model
@@ -68,6 +69,7 @@ class Manager:
         )
         self.quotas = self.dispatcher.quotas
         self.routers = Routers(self.models, self.dispatcher, self._configure)
+        self.batches = BatchWorker(self.models, settings)
         self._started_at = time.monotonic()
         self._connections: set[Connection] = set()
         self._loops: list[asyncio.Task[None]] = []
@@ -85,6 +87,7 @@ class Manager:
             lambda: Connection(decoder, self._receive, self._lost, expects_key=key), host, 0
         )
         self.address = Address(host, self._server.sockets[0].getsockname()[1], key, time.time_ns())
+        self.batches.start(self.address, has_routers=lambda: self.routers.connected > 0)
         self._learning = [asyncio.create_task(m.controller.run()) for m in self.models.values()]
         loops = (self._tick(), self._sample(), self.ledger.run())
         self._loops = [asyncio.create_task(loop) for loop in loops]
@@ -94,6 +97,7 @@ class Manager:
         self.routers.retire()
         for task in self._learning:
             task.cancel()
+        await self.batches.stop()
         had_leases = False
         while self.routers.connected:
             self._dispatch()
@@ -105,6 +109,7 @@ class Manager:
         await self.stop()
 
     async def stop(self) -> None:
+        await self.batches.stop()
         self._server.close()
         for connection in list(self._connections):
             connection.close()
@@ -151,6 +156,7 @@ class Manager:
             "routers": self.routers.connected,
             "uptime_s": round(time.monotonic() - self._started_at, 1),
             "limits": self.dispatcher.limits.limits.model_dump(),
+            "batches": self.batches.status(tenant),
             "ledger_errors": self.ledger.errors,
         }
 
@@ -163,6 +169,7 @@ class Manager:
             self._apply(within_connections(settings, message.connections), now)
 
     def _apply(self, settings: Settings, now: float) -> None:
+        self.batches.reconfigure(settings)
         self.dispatcher.limits.limits = settings.limits
         self.quotas.configure(settings.access, now)
         self.ledger.log_settings = settings.access.request_log

@@ -3,19 +3,16 @@
 import base64
 import hashlib
 import hmac
-import math
 import os
 from contextlib import suppress
 from dataclasses import dataclass
 
 from ewsjf_ray.config import ADMIN_KEY_ENV, API_KEY_ENV, AccessSettings, KeySettings
 from ewsjf_ray.config.access import TenantLimits
-from ewsjf_ray.protocol.messages import MOST
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.router.http.client import Client
 from ewsjf_ray.scheduling.request import Priority
 
-OTHER_TENANTS = "other"
 MAX_TENANT_CHARS = 128
 _ORDINARY = KeySettings(env=API_KEY_ENV)
 _ADMIN = KeySettings(env=ADMIN_KEY_ENV)
@@ -24,9 +21,8 @@ _ADMIN = KeySettings(env=ADMIN_KEY_ENV)
 @dataclass(frozen=True, slots=True)
 class RequestContext:
     tenant: str
-    tenant_label: str
-    priority: Priority
-    deadline_s: float = math.inf
+    tenant_label: str = ""
+    priority: Priority = Priority.NORMAL
     is_gateway: bool = False
     """Whether its llm-d headers are trusted."""
 
@@ -49,7 +45,6 @@ class Access:
         if self._admin:
             self._keys.append((self._admin, _ADMIN))
         self._settings = settings
-        self._named = settings.named_tenants
 
     def authenticate(self, client: Client, *, basic: bool = False) -> KeySettings:
         offered = _offered(client, basic)
@@ -90,15 +85,7 @@ class Access:
             message = "x-ewsjf-priority must be interactive, normal or batch."
             raise RequestError(Outcome.INVALID_REQUEST, message)
         priority = max(Priority[asked], Priority[key.max_priority.upper()])
-        tenant = _tenant_of(client, key)
-        ttft_s = _seconds(client, b"x-llm-d-slo-ttft-ms") if key.gateway else None
-        return RequestContext(
-            tenant=tenant,
-            tenant_label=tenant if tenant in self._named else OTHER_TENANTS,
-            priority=priority,
-            deadline_s=math.inf if ttft_s is None else ttft_s,
-            is_gateway=key.gateway,
-        )
+        return RequestContext(_tenant_of(client, key), priority=priority, is_gateway=key.gateway)
 
     def _is_admin(self, client: Client, *, basic: bool) -> bool:
         admin = self._admin
@@ -132,13 +119,3 @@ def _offered(client: Client, basic: bool) -> list[bytes]:
         with suppress(ValueError):
             keys.append(base64.b64decode(credential).partition(b":")[2])
     return [_digest(key.strip()) for key in keys if key.strip()]
-
-
-def _seconds(client: Client, header: bytes) -> float | None:
-    """Reads a header in milliseconds. None if it is absent."""
-    if not (milliseconds := client.header(header)):
-        return None
-    with suppress(ValueError):
-        if (value := float(milliseconds)) >= 0:
-            return min(value / 1000, MOST)
-    raise RequestError(Outcome.INVALID_REQUEST, f"{header.decode()} must be a number from 0 up.")

@@ -14,8 +14,9 @@ from ewsjf_ray.models import by_model
 from ewsjf_ray.protocol.messages import Acquire, State
 from ewsjf_ray.queue_manager.calls import ManagerHandle
 from ewsjf_ray.router import admin, records
+from ewsjf_ray.router.batches import BatchRoutes
 from ewsjf_ray.router.engine_client import EngineClient
-from ewsjf_ray.router.handler import Queued, RequestHandler
+from ewsjf_ray.router.handler import RequestHandler
 from ewsjf_ray.router.http.callers import Callers
 from ewsjf_ray.router.http.client import Client
 from ewsjf_ray.router.link.connection import ManagerLink
@@ -24,6 +25,7 @@ from ewsjf_ray.router.link.tickets import Tickets
 from ewsjf_ray.router.manager_client import ManagerClient
 from ewsjf_ray.router.overview import Overview
 from ewsjf_ray.router.page import ui
+from ewsjf_ray.router.queued import Queued
 from ewsjf_ray.router.routing import Call, Endpoint, RouteTable
 from ewsjf_ray.router.settings import LiveSettings
 from ewsjf_ray.router.unqueued import Unqueued
@@ -45,7 +47,7 @@ class Api:
         self.settings = LiveSettings(settings)
         self.directory = Directory(models)
         self.tickets = Tickets(settings.limits, self._take_state)
-        self._link = ManagerLink(self.tickets, lambda *_: manager.address())
+        self._link = ManagerLink(self.tickets, manager.address)
         self._manager = ManagerClient(manager, self._link.heard)
         self._sizing = SizingPool(models, self.directory.resolve)
         self._engines = EngineClient(self.directory)
@@ -63,6 +65,7 @@ class Api:
         yield from Overview(self.directory, self._sizing).endpoints()
         yield from _relayed_at_once(self._unqueued)
         yield from admin.ENDPOINTS
+        yield from BatchRoutes().endpoints()
         yield from records.ENDPOINTS
         yield from ui.endpoints()
 
@@ -88,7 +91,7 @@ class Api:
         await self._link.heard.wait()
 
     async def stop(self) -> None:
-        await asyncio.gather(*self.queued.in_background, return_exceptions=True)
+        await self.queued.close()
         for task in self._loops:
             task.cancel()
         await asyncio.gather(*self._loops, return_exceptions=True)

@@ -60,15 +60,11 @@ def test_the_admin_routes_are_off_without_the_admin_key():
         Access(AccessSettings()).require_admin(client(authorization="Bearer "))
 
 
-def test_a_gateways_tenants_share_one_label_unless_the_settings_name_them(monkeypatch):
+def test_a_key_from_a_file_works_without_its_line_break(monkeypatch):
     monkeypatch.setenv("TEAM_KEY", "from-a-file\n")
     keys = [{"env": "TEAM_KEY", "gateway": True}]
-    access = Access(AccessSettings(keys=keys, tenant_weights={"known": 2}))
-    for tenant, label in [("known", "known"), ("anyone", "other")]:
-        context = access.context(
-            client(x_api_key="from-a-file", x_llm_d_inference_fairness_id=tenant)
-        )
-        assert (context.tenant, context.tenant_label) == (tenant, label)
+    caller = client(x_api_key="from-a-file", x_llm_d_inference_fairness_id="anyone")
+    assert Access(AccessSettings(keys=keys)).context(caller).tenant == "anyone"
 
 
 def test_no_more_may_wait_than_haproxy_has_connections(monkeypatch):

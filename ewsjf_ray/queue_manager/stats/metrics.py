@@ -98,10 +98,10 @@ class _Gauges:
             for name, (field, description) in table.items()
         }
 
-    def set(self, state: Mapping[str, Any], **tags: str) -> None:
+    def set(self, values: Mapping[str, Any], /, **tags: str) -> None:
         for field, gauge in self._by_field.items():
-            if state.get(field) is not None:
-                gauge.set(state[field], tags)
+            if values.get(field) is not None:
+                gauge.set(values[field], tags)
 
 
 class Metrics:
