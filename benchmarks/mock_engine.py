@@ -33,9 +33,13 @@ TOKEN, LAST_TOKEN = _token(None), _token("length")
 async def complete(request: web.Request) -> web.StreamResponse:
     body = orjson.loads(await request.read())
     tokens = body["max_tokens"]
+    usage = {"prompt_tokens": 8, "completion_tokens": tokens, "total_tokens": 8 + tokens}
+    if not body.get("stream"):
+        await asyncio.sleep((tokens - 1) * TOKEN_EVERY_S)
+        choice = {"index": 0, "text": TOKEN_MARK * tokens, "finish_reason": "length"}
+        return web.json_response(_HEAD | {"choices": [choice], "usage": usage})
     ending = LAST_TOKEN
     if body.get("stream_options", {}).get("include_usage"):
-        usage = {"prompt_tokens": 8, "completion_tokens": tokens, "total_tokens": 8 + tokens}
         ending += _event(choices=[], usage=usage)
     response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
     clock = asyncio.get_running_loop().time

@@ -124,7 +124,15 @@ class Attempt:
 
     @asynccontextmanager
     async def _post(self, path: str, body: bytes) -> AsyncIterator[Response]:
-        call = self._engines.call(self._url, "POST", path, body, self._headers, self._connected)
+        call = self._engines.call(
+            self._url,
+            "POST",
+            path,
+            body,
+            self._headers,
+            on_connected=self._connected,
+            runs_the_model=True,
+        )
         try:
             async with call as response:
                 yield response

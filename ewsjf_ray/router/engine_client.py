@@ -1,10 +1,13 @@
 """A Router's calls to the engines that the queue manager lists."""
 
+import time
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 
 from ewsjf_ray.router.http.upstream import EngineLost, Response, Upstream
 from ewsjf_ray.router.link.directory import Directory
+
+AT_ONCE_S = 0.05
 
 
 class EngineClient:
@@ -28,12 +31,17 @@ class EngineClient:
         target: str,
         body: bytes,
         headers: Mapping[str, str],
+        *,
         on_connected: Callable[[Response], None] | None = None,
+        runs_the_model: bool = False,
     ) -> AsyncIterator[Response]:
         """Yields once the status and the headers are there.
 
         `target` is a path and a query, already quoted. It is sent as it is. `on_connected` gets the
         connection before anything is sent, so that its caller can close it at any time.
+
+        A call is sent again if the engine resets a connection that had been idle. One that
+        `runs_the_model` is not, unless that happens at once: it may be what broke the engine.
         """
         if (upstream := self._upstreams.get(url)) is None:
             raise EngineLost
@@ -48,10 +56,12 @@ class EngineClient:
                     raise EngineLost
                 if on_connected:
                     on_connected(response)
+                sent_at = time.monotonic()
                 try:
                     await response.send(head, body)
                 except EngineLost:
-                    if not response.went_stale:
+                    may_have_run = runs_the_model and time.monotonic() - sent_at > AT_ONCE_S
+                    if may_have_run or not response.went_stale:
                         raise
                     may_reuse = False
                     continue

@@ -6,12 +6,16 @@ from typing import Any
 
 import orjson
 
+from ewsjf_ray.simulation.server.script import Script
+from ewsjf_ray.simulation.server.vocabulary import Vocabulary, words_of
+
 MODEL = "simulated"
 NATURAL_LENGTH = 16
 """The tokens of a reply whose caller sets no limit."""
 MAX_SEQUENCES = 16_384
 
 Prompt = list[str] | list[int]
+_PLAIN = Script()
 
 
 class BadCall(Exception):
@@ -34,6 +38,8 @@ class Call:
     priority: int = 0
     model: str = MODEL
     adapter: str | None = None
+    return_token_ids: bool = False
+    script: Script = _PLAIN
 
     @property
     def prompt_tokens(self) -> int:
@@ -73,7 +79,7 @@ def plain_prompts(body: dict[str, Any], name: str) -> list[Prompt]:
     value = body.get(name)
     for items in ([value], value):
         if isinstance(items, list) and items and all(map(_is_prompt, items)):
-            return [(item.split() or [item]) if isinstance(item, str) else item for item in items]
+            return [(words_of(item) or [item]) if isinstance(item, str) else item for item in items]
     raise BadCall(f"{name} must be text, token ids, or a list of either, and not empty.", name)
 
 
@@ -89,7 +95,7 @@ def conversation(body: dict[str, Any], name: str = "messages") -> list[Prompt]:
         raise BadCall(f"{name} must be a list of messages, and not empty.", name)
     tools = orjson.dumps(body["tools"]).decode() if body.get("tools") else ""
     texts = _texts([tools, body.get("system"), body.get("instructions"), turns])
-    return [" ".join(texts).split() or [""]]
+    return [words_of(" ".join(texts)) or [""]]
 
 
 def _texts(root: object) -> Iterator[str]:
@@ -115,8 +121,32 @@ def check_length(prompts: list[Prompt], max_model_len: int, room: int) -> None:
         )
 
 
-def generation(body: dict[str, Any], prompts: list[Prompt], max_model_len: int) -> Call:
+def _given_ids(body: dict[str, Any]) -> list[int] | None:
+    """Those that vLLM takes in place of a conversation, by which a reply is resumed."""
+    params = body.get("kv_transfer_params")
+    ids = params.get("prompt_token_ids") if isinstance(params, dict) else None
+    if ids is None or "prompt" in body:
+        return None
+    if not (isinstance(ids, list) and _is_prompt(ids)):
+        raise BadCall("prompt_token_ids must be a list of token ids.", "kv_transfer_params")
+    return ids
+
+
+def _script(body: dict[str, Any], prompt_tokens: int, written_tokens: int) -> Script:
+    asked = body.get("vllm_xargs")
+    asked = asked if isinstance(asked, dict) else {}
+    # A completion has no reasoning parser.
+    reasoning_tokens = 0 if "prompt" in body else whole_number(asked, "reasoning_tokens", least=0)
+    return Script(bool(asked.get("numbered")), reasoning_tokens or 0, prompt_tokens, written_tokens)
+
+
+def generation(
+    body: dict[str, Any], prompts: list[Prompt], max_model_len: int, vocabulary: Vocabulary
+) -> Call:
     """A reply runs to the caller's limit, so that a benchmark decides its own output lengths."""
+    written_tokens = 0
+    if ids := _given_ids(body):
+        written_tokens, prompts = max(len(ids) - len(prompts[0]), 0), [ids]
     check_length(prompts, max_model_len, room=1)
     names = ("max_completion_tokens", "max_output_tokens", "max_tokens")
     limit = next(filter(None, (whole_number(body, name) for name in names)), None)
@@ -128,9 +158,12 @@ def generation(body: dict[str, Any], prompts: list[Prompt], max_model_len: int) 
     options = body.get("stream_options")
     if options and not body.get("stream"):
         raise BadCall("Stream options can only be defined when `stream=True`.", "stream_options")
+    length = limit or max(NATURAL_LENGTH - written_tokens, 1)
     return Call(
-        prompts,
-        [min(limit or NATURAL_LENGTH, max_model_len - len(prompt)) for prompt in prompts],
+        prompts=[vocabulary.encode(prompt) for prompt in prompts],
+        output_tokens=[min(length, max_model_len - len(prompt)) for prompt in prompts],
+        return_token_ids=bool(body.get("return_token_ids") or body.get("enable_response_messages")),
+        script=_script(body, len(prompts[0]), written_tokens),
         n=n,
         limited=limit is not None,
         stream=bool(body.get("stream")),

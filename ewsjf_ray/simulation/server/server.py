@@ -23,14 +23,14 @@ from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import (
     key_matches,
 )
 from ewsjf_ray.simulation.engine import EngineModel
-from ewsjf_ray.simulation.server import calls, replies
+from ewsjf_ray.simulation.server import block_replies, calls, replies
 from ewsjf_ray.simulation.server.calls import MODEL, BadCall, Call, Prompt
 from ewsjf_ray.simulation.server.metrics import EngineMetrics
 from ewsjf_ray.simulation.server.runner import Generation, Runner
+from ewsjf_ray.simulation.server.vocabulary import Vocabulary, words_of
 
 EMBEDDING_DIMENSIONS = 16
 MAX_DIMENSIONS = 8192
-MAX_VOCABULARY = 1_000_000
 
 
 def _json(body: object, status: int = 200) -> web.Response:
@@ -47,7 +47,7 @@ class SimulatedServer:
         self._max_model_len = min(max_model_len, model.cache.capacity)
         self._key = key
         self._started = int(time.time())
-        self._words: dict[int, str] = {}
+        self._vocabulary = Vocabulary()
 
     def app(self) -> web.Application:
         """Run it with `handler_cancellation`, so that a hang-up aborts its sequences."""
@@ -101,7 +101,7 @@ class SimulatedServer:
 
     def _generation(self, body: dict[str, Any], prompts: list[Prompt]) -> Call:
         adapter = body["model"] if body.get("model") in self._adapters else None
-        call = calls.generation(body, prompts, self._max_model_len)
+        call = calls.generation(body, prompts, self._max_model_len, self._vocabulary)
         return replace(call, model=adapter or self._names[0], adapter=adapter)
 
     async def _chat(self, request: web.Request) -> web.StreamResponse:
@@ -117,12 +117,12 @@ class SimulatedServer:
     async def _responses(self, request: web.Request) -> web.StreamResponse:
         body = await self._read(request)
         call = self._generation(body, calls.conversation(body, "input"))
-        return await self._generate(request, replies.Response(replace(call, n=1)))
+        return await self._generate(request, block_replies.Response(replace(call, n=1)))
 
     async def _messages(self, request: web.Request) -> web.StreamResponse:
         body = await self._read(request)
         call = self._generation(body, calls.conversation(body))
-        return await self._generate(request, replies.Message(replace(call, n=1)))
+        return await self._generate(request, block_replies.Message(replace(call, n=1)))
 
     async def _generate(self, request: web.Request, reply: replies.Reply) -> web.StreamResponse:
         with self._runner.generate(reply.call) as generation:
@@ -149,12 +149,14 @@ class SimulatedServer:
             for index, produced in enumerate(generation.produced):
                 length = generation.sequences[index].output_tokens
                 while sent[index] < produced:
+                    token = reply.call.script.token(sent[index])
                     sent[index] += 1
-                    events.append(reply.token(index, last=sent[index] == length))
+                    events.append(reply.token(index, token, last=sent[index] == length))
             if not generation.unfinished:
                 reply.cached_tokens = generation.cached_tokens
                 return await response.write_eof(b"".join(events) + reply.closing())
-            await response.write(b"".join(events))
+            if data := b"".join(events):
+                await response.write(data)
             events.clear()
 
     async def _embeddings(self, request: web.Request) -> web.Response:
@@ -182,21 +184,17 @@ class SimulatedServer:
         if "messages" in body:
             words = list(map(str, calls.conversation(body)[0]))
         elif isinstance(body.get("prompt"), str):
-            words = body["prompt"].split()
+            words = words_of(body["prompt"])
         else:
             raise BadCall("prompt must be text.", "prompt")
-        tokens = [zlib.crc32(word.encode()) >> 1 for word in words]
-        if len(self._words) > MAX_VOCABULARY:
-            self._words.clear()
-        self._words.update(zip(tokens, words, strict=True))
+        tokens = self._vocabulary.encode(words)
         return _json({"count": len(tokens), "max_model_len": self._max_model_len, "tokens": tokens})
 
     async def _detokenize(self, request: web.Request) -> web.Response:
-        """Only this server's own `/tokenize` has given an id a word."""
         tokens = (await self._read(request)).get("tokens")
         if not isinstance(tokens, list) or not all(isinstance(token, int) for token in tokens):
             raise BadCall("tokens must be a list of token ids.", "tokens")
-        return _json({"prompt": " ".join(self._words.get(token, f"<{token}>") for token in tokens)})
+        return _json({"prompt": self._vocabulary.decode(tokens)})
 
     async def _count_tokens(self, request: web.Request) -> web.Response:
         return _json({"input_tokens": len(calls.conversation(await self._read(request))[0])})
