@@ -10,17 +10,11 @@ from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.validation import Seconds, Strict
 
 
-class GuardSettings(Strict):
-    overdue_after: Seconds | None = Guard().overdue_after
-    share: Annotated[float, Field(gt=0, lt=1)] = Guard().share
-    rotation_share: Annotated[float, Field(gt=0, le=1)] = Guard().rotation_share
-
-
 class SchedulerSettings(Strict):
     policy: OrderingName = "ewsjf"
     initial: Policy = Policy()
     """In force until one is tuned or set."""
-    guard: GuardSettings = GuardSettings()
+    guard: Guard = Guard()
 
 
 class LearningSettings(Strict):

@@ -1,14 +1,17 @@
-"""The strategic loop: keeps a scheduler's queues and cost model fitted to its traffic."""
+"""The strategic loop: keeps a scheduler's queues and step times fitted to its traffic."""
 
 import logging
 from collections.abc import Awaitable, Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from ewsjf_ray.config import LearningSettings
 from ewsjf_ray.learning.adjust import Lengths, adjust, strays
 from ewsjf_ray.learning.monitor import Monitor
-from ewsjf_ray.learning.step_times import StepTimes, fit_step_times, typical_engine
+from ewsjf_ray.learning.sample import number_of
+from ewsjf_ray.learning.step_times import fit_step_times
 from ewsjf_ray.scheduling.backlog.queues import Span
+from ewsjf_ray.scheduling.leases import EngineLoad
 from ewsjf_ray.scheduling.policy import Partitioning
 from ewsjf_ray.scheduling.scheduler import Scheduler
 
@@ -17,8 +20,10 @@ logger = logging.getLogger("ray.serve")
 FIRST_PARTITION_AT = 128
 SHIFTED_SHARE = 0.2
 """With this part of the latest lengths far from every queue, the workload has shifted."""
-EAGER_FITS_UNTIL = 256
-"""Up to this many requests, the cost model is refitted whenever one comes or goes."""
+REFIT_GROWTH, REFIT_AT_MOST_AFTER = 1.5, 256
+"""An engine's times are refitted once its answers have grown by half, or by this many."""
+FITS_IN_A_STEP = 4
+"""A fit takes a few milliseconds of the manager's loop."""
 
 Offload = Callable[..., Awaitable[Any]]
 """Runs a function with its arguments away from the event loop."""
@@ -26,28 +31,32 @@ Offload = Callable[..., Awaitable[Any]]
 
 class StrategicLoop:
     def __init__(
-        self, scheduler: Scheduler, monitor: Monitor, prior: StepTimes, offload: Offload
+        self,
+        scheduler: Scheduler,
+        monitor: Monitor,
+        offload: Offload,
+        *shim: Any,
+        learns_times: bool = True,
     ) -> None:
+        offload = shim[0] if shim else offload
         self._scheduler = scheduler
         self._monitor = monitor
-        self._prior = prior
-        scheduler.cost = prior.prefill_cost()
+        self._learns_times = learns_times
         self._offload = offload
         self._rules = scheduler.in_force.partitioning
         self._partitioned = self._adjusted = 0
         """How many requests had arrived by then."""
         self._partitioned_at = self._adjusted_at = 0.0
         self._shifted_from = 0
-        self._fitted = (0, 0)
+        self._refit_at: WeakKeyDictionary[EngineLoad, float] = WeakKeyDictionary()
+        """For each engine, a number of answers."""
 
     async def step(self, settings: LearningSettings, clock: Callable[[], float]) -> bool:
         """Does whatever is due. True if the queues changed."""
         arrivals, now = self._monitor.arrivals, clock()
         adjust_due = arrivals > self._adjusted and now >= self._adjusted_at + settings.adjust_every
-        progress = (arrivals, self._scheduler.in_flight)
-        if adjust_due or (arrivals < EAGER_FITS_UNTIL and progress != self._fitted):
-            self._fitted = progress
-            self._fit_cost(settings, now)
+        if self._learns_times:
+            self._fit_step_times(settings, now)
 
         if self._partition_due(settings, now):
             return await self._partition(clock)
@@ -72,11 +81,18 @@ class StrategicLoop:
             self._scheduler.repartition(spans, now)
             self._partitioned, self._partitioned_at = max(settings.window // 4, 1), now
 
-    def _fit_cost(self, settings: LearningSettings, now: float) -> None:
-        if engines := [engine.capacity for engine in self._scheduler.engines.values()]:
-            rows = self._monitor.latest(settings.window)
-            if times := fit_step_times(rows, now, typical_engine(engines), self._prior):
-                self._scheduler.cost = times.prefill_cost()
+    def _fit_step_times(self, settings: LearningSettings, now: float) -> None:
+        engines = self._scheduler.engines.values()
+        due = [engine for engine in engines if engine.answers >= self._refit_at.get(engine, 1)]
+        if not due:
+            return
+        rows = self._monitor.latest(max(settings.window, REFIT_AT_MOST_AFTER * len(engines)))
+        for engine in due[:FITS_IN_A_STEP]:
+            answers = engine.answers
+            self._refit_at[engine] = min(REFIT_GROWTH * answers, answers + REFIT_AT_MOST_AFTER)
+            own = rows[rows["engine"] == number_of(engine.id)]
+            if times := fit_step_times(own, now, engine.capacity, engine.prior):
+                self._scheduler.set_step_times(engine.id, times)
 
     def _partition_due(self, settings: LearningSettings, now: float) -> bool:
         """Early at first, while each fourfold of the history still changes the picture."""

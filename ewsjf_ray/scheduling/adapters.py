@@ -12,9 +12,12 @@ RECENT = 256
 """An adapter is in demand if one of this many of the latest calls for any names it."""
 
 
-class Claim(NamedTuple):
-    """Calls that come after `at` may not keep `victim` in its slot. Those that wait for it now
-    still go, so each turn of an adapter serves a batch. No later call may take the slot then."""
+class SlotClaim(NamedTuple):
+    """A waiting request's claim to the slot that the adapter `victim` has on `engine`.
+
+    Calls for the victim that come after `at` may no longer use that slot. Those that were already
+    waiting still go, so each turn of an adapter serves a batch.
+    """
 
     request: Request
     engine: EngineLoad
@@ -24,7 +27,7 @@ class Claim(NamedTuple):
 
 class AdapterSlots:
     def __init__(self) -> None:
-        self._claims: dict[str, Claim] = {}
+        self._claims: dict[str, SlotClaim] = {}
         self._recent: deque[str] = deque()
         self._demand: Counter[str] = Counter()
 
@@ -74,7 +77,7 @@ class AdapterSlots:
         )
         if copies[victim] == 1 and patient_until > now:
             return patient_until
-        self._claims[request.adapter] = Claim(request, engine, victim, now)
+        self._claims[request.adapter] = SlotClaim(request, engine, victim, now)
         return inf
 
     def _is_open(self, engine: EngineLoad, request: Request) -> bool:

@@ -1,47 +1,62 @@
 """The starvation guard. It is a setting and no part of a policy, so the tuner cannot weaken it."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from math import ceil
+from typing import Annotated
 
-from ewsjf_ray.scheduling.backlog.lanes import Lane
-from ewsjf_ray.scheduling.request import Request
+from pydantic import Field
 
-OVERDUE_PREFILLS = 2.0
-CREDIT_REQUESTS = 100
-CREDIT_SHARE = 0.75
-"""The shortest lane may run up a debt of this many average requests for each engine, and of this
-part of what the share has promised since the guard's pick arrived."""
-NO_CREDIT_FROM = 0.7
-"""Credit falls with a lane's rank, and ends here."""
+from ewsjf_ray.scheduling.backlog.line import Line
+from ewsjf_ray.scheduling.validation import Seconds, Strict
+
+OVERDUE_AFTER_S = 60.0
+CREDIT = 0.25
+"""The shortest requests may run up a debt of this part of `overdue_after` on each engine."""
 
 
-@dataclass(frozen=True, slots=True)
-class Guard:
-    """Overdue requests get `share` of the admitted work, oldest first.
+class Guard(Strict):
+    """Overdue requests outbid any harm, and get `share` of the admitted work, oldest first.
 
     Eq. 1 ages a long request roughly as 1/b², which bounds nothing in practice. A share is used
     because "overdue goes first" turns into FCFS in a long overload.
     """
 
-    overdue_after: float | None = None
-    """Seconds. None is twice the request's own prefill time."""
-    share: float = 0.6
-    rotation_share: float = 0.15
-    """The part of engine time for prefills of overdue requests that evict warm contexts."""
+    overdue_after: Seconds | None = None
+    """None is a minute."""
+    share: Annotated[float, Field(gt=0, lt=1)] = 0.6
+    rotation_share: Annotated[float, Field(gt=0, le=1)] = 0.15
+    """The part of engine time for the prefills of cold requests that evict warm contexts."""
 
-    def overdue_at(self, request: Request) -> float:
-        return request.arrived_at + (self.overdue_after or OVERDUE_PREFILLS * request.price)
+    @property
+    def overdue_s(self) -> float:
+        return self.overdue_after or OVERDUE_AFTER_S
 
-    def credit(self, work: float, *, promoted: bool) -> float:
-        """What one admission adds to the guard's balance. The guard picks while that is not
-        negative, so the balance stays near zero exactly when the share is met."""
-        return work * (self.share - 1 if promoted else self.share)
 
-    def credit_line(
-        self, lane: Lane, engines: int, mean_work: float, admitted_since: float
-    ) -> float:
-        """How far a lane may pass a pick that has no room yet, beyond that pick's own work.
+@dataclass(slots=True)
+class Reservation:
+    """Engines that are kept for a line of overdue requests whose head lacks room.
 
-        It lets a burst of short requests through, and the guard is repaid afterwards.
-        """
-        credit = CREDIT_REQUESTS * engines * mean_work + CREDIT_SHARE * self.share * admitted_since
-        return credit * max(1 - lane.rank / NO_CREDIT_FROM, 0)
+    There is one for all tenants. Others may pass it on credit, which the line is then repaid.
+    """
+
+    line: Line
+    engines: Sequence[str] = field(default_factory=list)
+    debt_s: float = 0.0
+    """The engine time that the line is short of its share."""
+    credit_s: float = 0.0
+
+    def keep(self, by_preference: Sequence[str], guard: Guard, all_engines: int) -> None:
+        """Keeps one engine for each request in the line, up to the guard's share of them all."""
+        self.engines = by_preference[: min(self.line.size, ceil(guard.share * all_engines))]
+        self.credit_s = CREDIT * guard.overdue_s * all_engines
+
+    def count(self, line: Line, work_s: float, guard: Guard) -> None:
+        """Books an admission from any line. The debt stays near zero just when the share is met."""
+        self.debt_s += work_s * (guard.share - (line is self.line))
+        self.debt_s = min(max(self.debt_s, -self.credit_s), 2 * self.credit_s)
+
+    def lets_pass(self, share_shorter: float) -> bool:
+        """The shorter a request is, the more credit it has. So as the debt grows, long requests are
+        stopped first, and the shortest ones keep going on what the share leaves."""
+        return self.debt_s <= self.credit_s * (1 - share_shorter) ** 2

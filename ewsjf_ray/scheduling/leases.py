@@ -4,19 +4,13 @@ from collections import Counter
 from dataclasses import dataclass
 from math import inf
 
-from ewsjf_ray.scheduling.backlog.lanes import Lane
-from ewsjf_ray.scheduling.cache.hit_check import HitCheck
+from ewsjf_ray.scheduling.cache.accuracy import Expected, MirrorAccuracy
 from ewsjf_ray.scheduling.cache.mirror import CacheMirror
 from ewsjf_ray.scheduling.capacity import Capacity
-from ewsjf_ray.scheduling.cost import PrefillCost
-from ewsjf_ray.scheduling.pace import Pace
-from ewsjf_ray.scheduling.prefills import Prefill, Prefills
+from ewsjf_ray.scheduling.engine.forecast import Forecast, Prefill
+from ewsjf_ray.scheduling.engine.memory import Memory, Reading
 from ewsjf_ray.scheduling.request import Request
-
-READING_LIFETIME_S = 5.0
-"""Several polls of an engine's metrics."""
-KV_SLACK = 1.15
-KV_LEARNING = 0.1
+from ewsjf_ray.scheduling.step_times import StepTimes
 
 
 @dataclass(eq=False, slots=True)
@@ -26,191 +20,153 @@ class Lease:
     admitted_at: float
     length: int
     """Prompt tokens that this engine has not cached."""
-    output_tokens: int
-    """The estimate that KV is held for, over all sequences."""
     prefill_ends_at: float
-    """An estimate. It stands in for the first token of a call that is not streamed."""
+    """A forecast. It stands in for the first token of a call that is not streamed."""
     promoted: bool = False
-    """Chosen by the starvation guard."""
+    """The guard let it in."""
     answered: bool = False
     """The engine has given a token, so its prompt is surely computed."""
+    output_tokens: int = 0
+    """As last reported, over all its sequences."""
+    expected: Expected | None = None
+    """What the mirror had of its prompt."""
 
     @property
     def engine_id(self) -> str:
         return self.engine.id
 
-    @property
-    def private_tokens(self) -> int:
-        """KV that no other request can share."""
-        request = self.request
-        in_blocks = (
-            len(request.sizes.blocks) * request.sizes.block_tokens if self.engine.caches else 0
-        )
-        return request.sizes.prompt_tokens - in_blocks + self.output_tokens
-
 
 class EngineLoad:
-    """The leases of one engine, and their running totals."""
+    """The leases of one engine, and all that follows from them."""
 
-    def __init__(self, engine_id: str, capacity: Capacity) -> None:
+    def __init__(self, engine_id: str, capacity: Capacity, prior: StepTimes) -> None:
         self.id = engine_id
         self.capacity = capacity
-        self.kv_capacity = capacity.kv_tokens
-        """As stated, or more where the engine is seen to hold more."""
-        self._last_computed = 0
-        self.caches = capacity.prefix_caching
-        self.draining = False
-        self.cache = CacheMirror()
-        self.hits = HitCheck(window_tokens=2 * capacity.kv_tokens)
-        self.prefills = Prefills(capacity)
-        self.pace = Pace()
+        self.prior = prior
+        self.paused_until = -inf
         self.adapters: frozenset[str] = frozenset()
         """Loaded. Those with a lease are active too."""
         self.active_adapters: Counter[str] = Counter()
         self.leases: set[Lease] = set()
-        self.prefilling: dict[Lease, Prefill] = {}
+        self.prefilling: dict[Request, Lease] = {}
         self.sequences = 0
-        self.kv_tokens = 0
-        """With each shared block counted once."""
         self.prefill_tokens = 0
+        self.answers = 0
+        """How many requests it has answered. Its step times are learned from them."""
         self.backed_up_until = -inf
         """While vLLM works off requests that we took to be past their prefill."""
-        self._private_tokens = 0
-        self._context_tokens = 0
-        self._certain_kv_tokens = 0
-        self._kv_correction = 0
-        self._reading: tuple[float, int] | None = None
-        self._reading_expires_at = 0.0
+        self.forecast = Forecast(capacity, prior)
+        self.memory = Memory(capacity.kv_tokens)
+        self.cache = CacheMirror()
+        self.accuracy = MirrorAccuracy()
+        self._unshared_tokens = 0
+
+    @property
+    def times(self) -> StepTimes:
+        return self.forecast.times
+
+    @property
+    def kv_capacity(self) -> int:
+        return self.memory.capacity
+
+    @property
+    def draining(self) -> bool:
+        return self.paused_until == inf
+
+    @property
+    def leased_tokens(self) -> float:
+        """Prompts, with each shared block counted once, and the replies so far."""
+        return self._unshared_tokens + self.cache.held_tokens + self.forecast.replies.output_tokens
+
+    def kv_used(self, now: float) -> float:
+        return self.memory.used(self.leased_tokens, now)
 
     @property
     def cache_tokens(self) -> float:
         """What it keeps before it forgets a block. Host memory holds a copy of the GPU's."""
-        return self.hits.scale * max(self.kv_capacity, self.capacity.host_kv_tokens)
+        return self.accuracy.size * max(self.memory.capacity, self.capacity.host_kv_tokens)
 
-    def kv_used(self, now: float) -> int:
-        if now >= self._reading_expires_at:
-            return self.kv_tokens
-        certain = min(self._certain_kv_tokens, self.kv_tokens)
-        return max(self.kv_tokens + self._kv_correction, certain)
-
-    def decode_s(self, cost: PrefillCost) -> float:
-        """A step with no prefill in it."""
-        return cost.decode_step(self.sequences - len(self.prefilling), self._context_tokens)
-
-    def decode_s_with(self, request: Request, cost: PrefillCost) -> float:
-        """Once this request and all others are past their prefill."""
-        joining = sum(lease.request.sizes.prompt_tokens for lease in self.prefilling)
-        context_tokens = self._context_tokens + joining + request.sizes.prompt_tokens
-        return cost.decode_step(self.sequences + request.sizes.sequences, context_tokens)
-
-    def take(self, lease: Lease, lane: Lane, cost: PrefillCost) -> None:
+    def take(self, lease: Lease, prefill: Prefill) -> None:
         request = lease.request
-        chunk = self.capacity.chunk(lease.length, request.sizes.prompts)
-        # The first token of a call with many prompts marks the end of only one.
-        observed = request.sizes.streamed and request.sizes.prompts == 1
-        prefill = Prefill(
-            lane, request.sizes.prompt_tokens, request.sizes.prompts, chunk, lease.length, observed
-        )
-        self.prefills.add(
-            prefill, lease.admitted_at, cost, self.decode_s(cost), alone=not self.leases
-        )
+        self.forecast.add(prefill)
         self.leases.add(lease)
-        self.prefilling[lease] = prefill
+        self.prefilling[request] = lease
         self.prefill_tokens += lease.length
-        if self.caches and request.sizes.blocks:
+        if self.capacity.prefix_caching:
+            lease.expected = self.accuracy.expect(request, self.cache, lease.admitted_at)
             self.cache.hold(request)
-        self._count_memory(lease, 1)
+        self._count(request, 1)
 
     def first_token(self, lease: Lease, now: float) -> None:
         lease.answered = True
-        if lease.request.sizes.prompts == 1:
-            self._end_prefill(lease, now)
+        if lease in self.leases and lease.request.sizes.prompts == 1:
+            self.advance(now)
+            self.forecast.first_token(lease.request, now)
+            self._end_prefill(lease.request, computed=True)
 
     def give_back(self, lease: Lease, now: float) -> list[int]:
         """Returns the blocks that fall idle."""
-        request = lease.request
-        self._end_prefill(lease, now, computed=lease.answered)
-        self._context_tokens -= request.sizes.prompt_tokens
+        request, sizes = lease.request, lease.request.sizes
+        self.advance(now)
+        self.forecast.remove(request)
+        self._end_prefill(request, computed=lease.answered)
         self.leases.remove(lease)
         idle = []
-        if self.caches and request.sizes.blocks:
-            known = request.sizes.prompt_tokens - (0 if lease.answered else lease.length - 1)
-            idle = self.cache.release(request, now, trusted=known // request.sizes.block_tokens)
-        self._count_memory(lease, -1)
+        if self.capacity.prefix_caching:
+            computed = sizes.prompt_tokens - (0 if lease.answered else lease.length - 1)
+            left_behind = self._unshared(request) + lease.output_tokens if lease.answered else 0
+            idle = self.cache.release(request, now, computed // sizes.block_tokens, left_behind)
+        self._count(request, -1)
+        self.answers += lease.answered
         if not self.leases:
             self.backed_up_until = -inf
         return idle
 
     def assume_cached(self, request: Request, now: float) -> None:
         """For a replay that starts on a warm engine."""
-        if self.caches:
+        if self.capacity.prefix_caching:
             self.cache.hold(request)
             self.cache.mark_computed(request.sizes.blocks)
-            self.cache.release(request, now, trusted=len(request.sizes.blocks))
+            self.cache.release(request, now, trusted=len(request.sizes.blocks), other_tokens=0)
 
     def advance(self, now: float) -> None:
-        """Ends the prefills that no token will mark, once they should be over."""
-        if over := self.prefills.advance(now):
-            for lease in [lease for lease, prefill in self.prefilling.items() if prefill in over]:
-                self._end_prefill(lease, now)
+        for request in self.forecast.advance(now):
+            self._end_prefill(request, computed=True)
 
-    def correct(self, kv_usage: float, waiting: int, now: float, cost: PrefillCost) -> None:
-        """Takes in polled metrics. A repeated reading may be frozen, so it is left to expire."""
-        if (kv_usage, waiting) == self._reading:
-            return
-        self._reading = (kv_usage, waiting)
-        self._reading_expires_at = now + READING_LIFETIME_S
-        self._learn_capacity(kv_usage, waiting)
-        measured = round(kv_usage * self.kv_capacity)
-        unseen = max(waiting - sum(lease.request.sizes.sequences for lease in self.prefilling), 0)
-        mean_length = self._certain_kv_tokens / max(self.sequences, 1)
-        estimated = any(
-            not lease.answered and lease not in self.prefilling for lease in self.leases
-        )
-        behind = unseen * (cost(mean_length) - cost.c0) if estimated else 0.0
-        self.backed_up_until = now + behind
-        # vLLM allocates a prompt chunk by chunk, so what is in prefill may not show yet.
-        pending = sum(lease.length + lease.output_tokens for lease in self.prefilling)
-        expected = min(
-            max(self.kv_tokens, measured), measured + pending + round(unseen * mean_length)
-        )
-        self._kv_correction = expected - self.kv_tokens
+    def correct(self, reading: Reading, now: float) -> bool:
+        """Takes in polled metrics. False if they say nothing new."""
+        if not self.memory.is_new(reading):
+            return False
+        self.advance(now)
+        self.memory.read(reading, self.leased_tokens, self.prefill_tokens, now)
+        # Only the forecast says that a call without a stream is past its prefill.
+        unseen = reading.waiting - sum(each.sizes.sequences for each in self.prefilling)
+        lengths = [
+            lease.length / lease.request.sizes.sequences
+            for lease in (self.leases if unseen > 0 else ())
+            if not lease.answered and lease.request not in self.prefilling
+        ]
+        behind_s = unseen * self.times.prefill(0, sum(lengths) / len(lengths)) if lengths else 0.0
+        self.backed_up_until = now + behind_s
+        return True
 
-    def _learn_capacity(self, kv_usage: float, waiting: int) -> None:
-        """A sliding-window, hybrid or Mamba model's stated size is for requests of one length.
-        Others may take less for each token. Where they take more, `correct` sees to it."""
-        computed = self.kv_tokens - self.prefill_tokens
-        computed -= sum(lease.output_tokens for lease in self.leases)
-        # A reading may be older than the latest leases.
-        surely, self._last_computed = min(computed, self._last_computed), computed
-        if kv_usage < 0.1:
-            return
-        stated, seen = self.capacity.kv_tokens, surely / kv_usage
-        target = min(seen, 16 * stated) if seen > KV_SLACK * stated and not waiting else stated
-        self.kv_capacity += round(KV_LEARNING * (target - self.kv_capacity))
+    def _end_prefill(self, request: Request, *, computed: bool) -> None:
+        if lease := self.prefilling.pop(request, None):
+            self.prefill_tokens -= lease.length
+            if computed and self.capacity.prefix_caching:
+                self.cache.mark_computed(request.sizes.blocks)
 
-    def _end_prefill(self, lease: Lease, now: float, *, computed: bool = True) -> None:
-        if (prefill := self.prefilling.pop(lease, None)) is None:
-            return
-        request = lease.request
-        self.prefills.remove(prefill, now)
-        self.prefill_tokens -= lease.length
-        self._context_tokens += request.sizes.prompt_tokens
-        if computed and self.caches:
-            self.cache.mark_computed(request.sizes.blocks)
-            cached = request.sizes.prompt_tokens - lease.length
-            unseen = request.sizes.block_tokens + lease.output_tokens
-            self.hits.expect(request.sizes.prompt_tokens, cached, unseen)
+    def _unshared(self, request: Request) -> int:
+        """Its prompt tokens that are in no block, and that no other request can use."""
+        sizes = request.sizes
+        in_blocks = len(sizes.blocks) * sizes.block_tokens if self.capacity.prefix_caching else 0
+        return sizes.prompt_tokens - in_blocks
 
-    def _count_memory(self, lease: Lease, sign: int) -> None:
-        if adapter := lease.request.adapter:
+    def _count(self, request: Request, sign: int) -> None:
+        if adapter := request.adapter:
             self.active_adapters[adapter] += sign
             if not self.active_adapters[adapter]:
                 del self.active_adapters[adapter]
-        self.sequences += sign * lease.request.sizes.sequences
-        self._private_tokens += sign * lease.private_tokens
-        self._certain_kv_tokens += sign * lease.length
-        self.kv_tokens = self._private_tokens + self.cache.held_tokens
-        room = self.cache_tokens - self.kv_tokens
-        if self.cache.idle_tokens > room and self.cache.evict_to(room):
-            self.hits.evicted()
+        self.sequences += sign * request.sizes.sequences
+        self._unshared_tokens += sign * self._unshared(request)
+        self.cache.evict_to(self.cache_tokens - self.leased_tokens)

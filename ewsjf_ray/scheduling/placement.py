@@ -1,191 +1,251 @@
-"""Which engine gets a request, or why none does."""
+"""The rule: a request goes to the engine where it does the least harm, once its bid covers that.
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from enum import Enum, auto
-from math import ceil, inf
+Everything here is a query. `round.py` applies the answers.
+"""
+
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, field
+from heapq import nsmallest
+from math import inf
 from typing import NamedTuple
 
+from ewsjf_ray.scheduling import bids, room
 from ewsjf_ray.scheduling.adapters import AdapterSlots
-from ewsjf_ray.scheduling.admission import Gate
-from ewsjf_ray.scheduling.backlog.lanes import Lane
-from ewsjf_ray.scheduling.backlog.queues import QueueSet
-from ewsjf_ray.scheduling.cache.mirror import Match, look_up_all
+from ewsjf_ray.scheduling.backlog.line import Stage
+from ewsjf_ray.scheduling.backlog.refusals import ANY_ENGINE, Refusal
 from ewsjf_ray.scheduling.cache.warm import WarmCache
+from ewsjf_ray.scheduling.candidates import Candidates
+from ewsjf_ray.scheduling.engine.forecast import Prefill
+from ewsjf_ray.scheduling.harm import Outlook
 from ewsjf_ray.scheduling.leases import EngineLoad
-from ewsjf_ray.scheduling.request import Request
+from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.scheduling.request import Priority, Request, Wait
+from ewsjf_ray.scheduling.step_times import StepTimes
+from ewsjf_ray.scheduling.traffic import Traffic
 
-CROWDED = 1.25
-"""Times the mean number of sequences."""
+TTFT_COST = 0.02
+STEP_COST = 0.01
+"""Among engines with equal harm, the sooner first token and the shorter steps decide."""
+RECOMPUTE_COST = 0.5
+"""Of spending an average request's engine time on a prefix that another engine has."""
+BATCH_HEADROOM = 2
+"""Times `kv_headroom`, while other requests are coming."""
+QUIET_AFTER_S = 60.0
+LONGEST_SLEEP_S = 0.25
 
 
-class Assignment(NamedTuple):
+class Offer(NamedTuple):
+    """What one engine would do with a request."""
+
     engine: EngineLoad
-    length: int
-    """Prompt tokens that this engine has not cached."""
-    lane: Lane
+    prefill: Prefill
+    first_token_at: float
+    recompute_s: float
     evicts_warm: bool
-    ttft: float
-
-
-class Wait(Enum):
-    ROOM = auto()
-    """No engine has room for it."""
-    PATIENCE = auto()
-    """It would slow shorter lanes, and has not waited long enough for that."""
-    PREFIX = auto()
-    """For the engine that has its prefix, or is computing it."""
-    COLD = auto()
-    """It would evict warm contexts."""
-    ADAPTER = auto()
-    """For a LoRA slot."""
-    REQUEUE = auto()
-    """Its uncached length has changed, and belongs in another queue."""
-
-
-class Refusal(NamedTuple):
-    cause: Wait
-    full: Sequence[EngineLoad] = ()
-    """The engines that it would take if they had room."""
+    harm: float
+    cost: float
+    """Harm, and what else makes one engine better than another."""
 
 
 @dataclass(slots=True)
 class Placer:
-    gate: Gate
-    queues: QueueSet
+    """Answers for one instant. `Round` tells it when an engine has changed."""
+
+    engines: Sequence[EngineLoad]
+    policy: Policy
+    traffic: Traffic
     warm: WarmCache
     slots: AdapterSlots
+    times: StepTimes
+    overdue_s: float | None
+    """None turns harm off, and leaves the paper's rule: whatever has room is admitted."""
+    now: float
+    _outlooks: dict[EngineLoad, Outlook] = field(default_factory=dict)
+    _quickest: list[tuple[float, str]] | None = None
+
+    def changed(self, engine: EngineLoad) -> None:
+        self._outlooks.pop(engine, None)
+        self._quickest = None
 
     def place(
-        self, request: Request, barred: Collection[EngineLoad] = (), *, may_evict: bool = False
-    ) -> Assignment | Refusal:
-        if not (engines := self._eligible(request)):
-            return Refusal(Wait.ADAPTER)
-        found = look_up_all(request, [engine.cache for engine in engines])
-        matches, most = dict(zip(engines, found, strict=True)), max(found)
-        if self.queues.has_moved(request, length := request.sizes.prompt_tokens - most.cached):
-            request.length = length
-            return Refusal(Wait.REQUEUE)
-        if request.sizes.blocks and self._waits_for_prefill(request, most.cached, matches):
-            return Refusal(Wait.PREFIX)
+        self, candidates: Candidates, stage: Stage, barred: Collection[str], *, may_evict: bool
+    ) -> Offer | Refusal:
+        request = candidates.request
+        offers, full, warm = self._offers(candidates, barred, may_evict=may_evict)
+        covered = [offer for offer in offers if offer.harm <= self._bid(request, stage, offer)]
+        if not covered:
+            return self._refusal(candidates, stage, offers, full, warm)
+        best = min(covered, key=lambda offer: offer.cost)
+        if best.recompute_s and all(offer.recompute_s for offer in covered):
+            until = self._waits_for_prefix_until(request, stage, best)
+            if until > self.now:
+                home = candidates.home
+                retry_at = min(
+                    until, self._retry_at(request, stage, [home], outbid=home not in full)
+                )
+                homes = [home.id] if home in full else []
+                return Refusal(Wait.PREFIX, retry_at, home.id, candidates.prefix, homes)
+        return best
 
-        if is_cold := self.warm.is_cold(request, length):
-            self.warm.stops_awaiting(request)
-        answer, full = self._cheapest(request, matches, barred, may_evict=may_evict and is_cold)
-        if isinstance(answer, Wait):
-            return Refusal(answer, full)
-        if answer.length > length:
-            homes = [engine for engine, match in matches.items() if match.cached == most.cached]
-            gain = max(self._affinity(home, matches[home]) for home in homes)
-            if self._defers(request, gain - self._affinity(answer.engine, matches[answer.engine])):
-                return Refusal(Wait.PREFIX, [engine for engine in homes if engine in full])
-        return answer
-
-    def _eligible(self, request: Request) -> Sequence[EngineLoad]:
-        engines, adapter = self.gate.engines, request.adapter
-        if request.only:
-            engines = [engine for engine in engines if engine.id == request.only] or engines
-        if adapter:
-            engines = [engine for engine in engines if adapter in engine.adapters] or engines
-        if request.avoid:
-            engines = [engine for engine in engines if engine.id not in request.avoid] or engines
-        if not adapter:
-            return engines
-        if not (with_slot := self.slots.open_to(request, engines)):
-            patient_until = request.arrived_at + self._reply_s(engines[0])
-            self.gate.has_come(self.slots.claim(request, engines, patient_until, self.gate.now))
-        return with_slot
-
-    def _reply_s(self, engine: EngineLoad) -> float:
-        return self.gate.traffic.output_tokens * engine.decode_s(self.gate.cost)
-
-    def _cheapest(
-        self,
-        request: Request,
-        matches: dict[EngineLoad, Match],
-        barred: Collection[EngineLoad],
-        *,
-        may_evict: bool,
-    ) -> tuple[Assignment | Wait, list[EngineLoad]]:
-        """The engine where it costs the fewest seconds, and those that have no room."""
-        gate, now = self.gate, self.gate.now
-        kv_tokens = request.sizes.prompt_tokens + gate.traffic.output_tokens_held(request)
+    def _offers(
+        self, candidates: Candidates, barred: Collection[str], *, may_evict: bool
+    ) -> tuple[list[Offer], list[EngineLoad], list[EngineLoad]]:
+        """The offers, the engines without room, and those that keep their cache warm."""
+        request, now, admission = candidates.request, self.now, self.policy.admission
+        prompt_tokens, output_tokens = request.sizes.prompt_tokens, self.traffic.output_tokens.value
+        overhead = None if self.overdue_s is None else admission.step_overhead
         keeps_warm = self.warm.horizon > 0
-        scarcity = self.slots.scarcity(gate.engines) if request.adapter else 0.0
-        best, best_seconds, best_opens_at, full = None, inf, inf, []
-        for position, engine in enumerate(gate.engines):
-            if (match := matches.get(engine)) is None:
-                continue
-            length, fill = request.sizes.prompt_tokens - match.cached, 0.0
-            if keeps_warm and self.warm.is_cold(request, length):
-                fill = self.warm.fill(engine, request, length, now)
+        offers, full, warm = [], [], []
+        for engine, match in zip(candidates.engines, candidates.matches, strict=True):
+            fill = 0.0
+            if keeps_warm and self.warm.is_cold(request, prompt_tokens - match.cached):
+                fill = self.warm.fill(engine, request, prompt_tokens - match.cached)
                 if fill > 1 and not may_evict:
-                    gate.has_come(self.warm.cools_at(engine))
+                    warm.append(engine)
                     continue
-            lane = request.lane if length == request.length else self.queues.lane_of(length)
-            if (
-                not gate.has_memory(engine, request, kv_tokens - match.held, lane)
-                or (opens_at := gate.opens_at(position, request, length, lane)) == inf
-                or engine in barred
+            length = prompt_tokens - int(match.cached * engine.accuracy.reuse)
+            new_tokens = prompt_tokens - match.held
+            # An idle engine takes anything, so that what can never fit gets the engine's own 400.
+            if engine.leases and not (
+                engine.id not in barred
+                and engine.backed_up_until <= now
+                and room.has_memory(
+                    engine,
+                    request,
+                    new_tokens,
+                    output_tokens,
+                    self._headroom(request, engine, new_tokens),
+                    now,
+                )
+                and room.has_place(
+                    engine, length, engine.capacity.chunk(length, request.sizes.prompts), overhead
+                )
             ):
                 full.append(engine)
-                continue
-            seconds = max(opens_at - now, 0) + fill * request.price
-            seconds += self._ttft(engine, request, length + self._ignored(engine, match))
-            if request.adapter and request.adapter not in engine.active_adapters:
-                # It takes a step to bring in, and holds a slot for as long as its reply.
-                seconds += gate.cost.c0 + scarcity * self._reply_s(engine)
-            if (seconds := seconds - self._affinity(engine, match)) < best_seconds:
-                best = (engine, length, lane, fill > 1)
-                best_seconds, best_opens_at = seconds, opens_at
-        if best is None:
-            return Wait.ROOM if full else Wait.COLD, full
-        if not gate.has_come(best_opens_at):
-            return Wait.PATIENCE, full
-        return Assignment(*best, ttft=self._ttft(best[0], request, best[1])), full
+            else:
+                recompute_s = candidates.recompute_s(engine, match)
+                offers.append(self._offer(request, engine, length, recompute_s, fill))
+        return offers, full, warm
 
-    def _ttft(self, engine: EngineLoad, request: Request, length: int) -> float:
-        """Its own prefill, and all else in the steps that it waits for and takes."""
-        cost = self.gate.cost
-        steps = ceil(length / engine.capacity.chunk(length, request.sizes.prompts))
-        others_s = engine.prefills.time_to_serve(steps, engine.decode_s(cost), self.gate.now)
-        return others_s + cost.price(request, length) - cost.c0
+    def _headroom(self, request: Request, engine: EngineLoad, new_tokens: int) -> float:
+        """The last free memory is kept for the requests to come that are shorter than this one."""
+        most = self.policy.admission.kv_headroom
+        if request.priority is Priority.BATCH:
+            return BATCH_HEADROOM * most if self.traffic.quiet_for(self.now) < QUIET_AFTER_S else 0
+        own = (new_tokens + self.traffic.output_tokens.value) / engine.memory.capacity
+        return self.traffic.share_shorter(request.length) * min(most, room.ROOM_FOR * own)
 
-    def _affinity(self, engine: EngineLoad, match: Match) -> float:
-        """The prefill saved is engine time that others get, so it counts several times."""
-        if not match.cached:
-            return 0.0
-        saved = self.gate.cost(match.cached) - self.gate.cost(self._ignored(engine, match))
-        return self.gate.policy.placement.affinity_weight * saved
+    def _offer(
+        self, request: Request, engine: EngineLoad, length: int, recompute_s: float, fill: float
+    ) -> Offer:
+        now, outlook = self.now, self._outlook(engine)
+        prefill = engine.forecast.prefill_of(request, length, self.policy.bidding.margin, now)
+        work = outlook.work_of(prefill)
+        first_token_at = outlook.first_token_at(work)
+        harm = 0.0
+        if self.overdue_s is not None and engine.leases:
+            harm = outlook.harm(work, self._quickest_step_beside(engine))
 
-    def _ignored(self, engine: EngineLoad, match: Match) -> int:
-        """Cached tokens that do not count for an engine. On a crowded one, those are what running
-        requests hold: one system prompt would otherwise draw all traffic."""
-        if not self.gate.policy.placement.prefix_affinity:
-            return match.cached
-        gate, shared = self.gate, min(match)
-        if not shared or (surplus := engine.sequences - CROWDED * gate.mean_sequences) <= 1:
-            return 0
-        # A second copy must also cost less than decoding beside that surplus would.
-        step_s = gate.cost.decode_step(surplus, surplus * shared) - gate.cost.c0
-        return (
-            shared if step_s * gate.traffic.output_tokens > gate.cost(shared) - gate.cost.c0 else 0
+        scale_s = min(request.ttft_limit, self.policy.bidding.slowdown * request.price)
+        cost = harm + fill
+        cost += TTFT_COST * (first_token_at - now) / scale_s
+        cost += STEP_COST * outlook.decode_step_s / self.times.idle_step_s
+        if request.has_deadline and first_token_at > request.deadline > now + request.price:
+            cost += 1
+        if recompute_s:
+            cost += RECOMPUTE_COST * recompute_s / max(self.traffic.work_s.value, request.price)
+        if request.adapter and request.adapter not in engine.active_adapters:
+            cost += TTFT_COST + self.slots.scarcity(self.engines)
+        return Offer(engine, prefill, first_token_at, recompute_s, fill > 1, harm, cost)
+
+    def _bid(self, request: Request, stage: Stage, offer: Offer) -> float:
+        if self.overdue_s is None or stage is Stage.OVERDUE:
+            return inf
+        rules, now = self.policy.bidding, self.now
+        if request.priority is Priority.BATCH and (stage is Stage.LATE or not request.has_deadline):
+            return bids.BATCH_BID
+        if not request.has_deadline:
+            return bids.bid_without_deadline(request, now)
+        if stage is Stage.LATE:
+            return bids.bid_late(now - request.arrived_at, self.overdue_s, rules)
+        if offer.first_token_at > request.deadline:
+            # It would miss here, and may yet find an engine where it does not.
+            return -1 if offer.engine.forecast.prefills else bids.LEAST_BID
+        ttft_s = offer.first_token_at - now
+        return bids.bid_on_time(request, ttft_s, self.times.idle_step_s, rules, now)
+
+    def _waits_for_prefix_until(self, request: Request, stage: Stage, elsewhere: Offer) -> float:
+        """Counted from when it first did so, since in a backlog every request has waited long."""
+        worth_s = self.policy.placement.affinity_weight * elsewhere.recompute_s
+        until = min(request.wants_prefix_since, self.now) + min(worth_s, self.overdue_s or inf)
+        if request.has_deadline and stage is Stage.ON_TIME:
+            aim = request.arrived_at + self.policy.bidding.margin * request.ttft_limit
+            if elsewhere.first_token_at <= request.deadline:
+                until = min(
+                    until, self.now + aim - elsewhere.first_token_at - self.times.idle_step_s
+                )
+        return until
+
+    def _refusal(
+        self,
+        candidates: Candidates,
+        stage: Stage,
+        outbid: list[Offer],
+        full: list[EngineLoad],
+        warm: list[EngineLoad],
+    ) -> Refusal:
+        request = candidates.request
+        engines = [*full, *(offer.engine for offer in outbid)]
+        retry_at = self._retry_at(request, stage, engines, outbid=bool(outbid))
+        if warm:
+            retry_at = min(retry_at, *map(self.warm.cools_at, warm), self.now + 1)
+            if self.warm.rotates_at > self.now:
+                retry_at = min(retry_at, self.warm.rotates_at)
+        cause = Wait.HARM if outbid else Wait.ROOM if full else Wait.COLD
+        parked_for: Hashable = candidates.own_reason
+        if warm and self.warm.is_cold(request, request.length):
+            parked_for = Wait.COLD
+        return Refusal(
+            cause,
+            retry_at if retry_at > self.now else self.now + LONGEST_SLEEP_S,
+            event=candidates.engines[0].id if len(candidates.engines) == 1 else ANY_ENGINE,
+            parked_for=parked_for,
+            full=[engine.id for engine in sorted(full, key=self._used_share)]
+            if stage is Stage.OVERDUE
+            else (),
+            wants_any_engine=len(engines) == len(self.engines),
         )
 
-    def _waits_for_prefill(
-        self, request: Request, cached: int, matches: dict[EngineLoad, Match]
-    ) -> bool:
-        """If another request is computing most of what it lacks."""
-        placement, cost = self.gate.policy.placement, self.gate.cost
-        held = max(match.held for match in set(matches.values()))
-        if (
-            not placement.prefix_affinity
-            or 2 * (held - cached) <= request.sizes.prompt_tokens - cached
-        ):
-            return False
-        return self._defers(request, placement.affinity_weight * (cost(held) - cost(cached)))
+    def _retry_at(
+        self, request: Request, stage: Stage, engines: Sequence[EngineLoad], *, outbid: bool
+    ) -> float:
+        """When a prefill next moves on, or sooner if its rising bid may be enough."""
+        now, sleep_s = self.now, 4 * LONGEST_SLEEP_S
+        if outbid:
+            urgency_s = inf
+            if stage is Stage.ON_TIME and request.has_deadline:
+                urgency_s = request.deadline - now - request.price
+            elif stage is Stage.ON_TIME:
+                urgency_s = max(request.ttft_limit, now - request.arrived_at)
+            sleep_s = max(min(urgency_s / 8, LONGEST_SLEEP_S), 2 * self.times.idle_step_s)
+        changes = (engine.forecast.changes_at for engine in engines)
+        return min([now + sleep_s, *(at for at in changes if at > now)])
 
-    def _defers(self, request: Request, seconds: float) -> bool:
-        """Counted from when it first did, as in a backlog every request has waited long."""
-        request.deferred_at = min(request.deferred_at, self.gate.now)
-        return not self.gate.has_come(request.deferred_at + seconds)
+    def _used_share(self, engine: EngineLoad) -> float:
+        return engine.kv_used(self.now) / engine.memory.capacity
+
+    def _outlook(self, engine: EngineLoad) -> Outlook:
+        if (outlook := self._outlooks.get(engine)) is None:
+            outlook = Outlook(engine, self.traffic, self.policy.bidding, self.now)
+            self._outlooks[engine] = outlook
+        return outlook
+
+    def _quickest_step_beside(self, engine: EngineLoad) -> float:
+        if self._quickest is None:
+            steps = (
+                (self._outlook(each).felt_step_s, each.id)
+                for each in self.engines
+                if each.sequences < each.capacity.max_num_seqs and self._used_share(each) < 0.99
+            )
+            self._quickest = nsmallest(2, steps)
+        return next((step_s for step_s, other in self._quickest if other != engine.id), inf)

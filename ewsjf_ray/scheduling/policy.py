@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ewsjf_ray.scheduling.retired import RetiredAdmission, RetiredPlacement
 from ewsjf_ray.scheduling.validation import Strict
 
 MIN_WEIGHT = 1e-6
@@ -38,28 +39,26 @@ class Partitioning(Strict):
     """A queue that none of the recent arrivals belongs in is removed once empty this long."""
 
 
-class Admission(Strict):
-    prefill_steps: Annotated[float, Field(ge=0.1, le=16)] = 1.0
-    """Prompt tokens that one engine may have in prefill, in units of its step budget."""
-    pace_s: Annotated[float, Field(gt=0, le=1e4)] | None = None
-    """A time per output token. An engine takes no prefill, and no more replies, beyond it."""
-    pace_hold_s: Annotated[float, Field(gt=0, le=1e6)] = 30.0
-    """A request waits no longer than this for the pace, so an overload loses no throughput."""
-    lane: bool = True
-    short_tokens: Annotated[int, Field(ge=1, le=10**9)] = 1
-    """Lanes up to this length give way to no others."""
+class Bidding(Strict):
+    future_weight: Annotated[float, Field(ge=0, le=100)] = 0.3
+    """What an expected miss of a request still to come counts for, against 1 for a running one."""
+    margin: Annotated[float, Field(ge=0.1, le=1)] = 0.92
+    """The part of each limit that the scheduler aims for, as its forecast is not exact."""
+    late_bid: Annotated[float, Field(ge=0, le=1e3)] = 0.3
+    """What a late request bids when it is halfway to overdue."""
+    slowdown: Annotated[float, Field(ge=1, le=1e4)] = 5.0
+    """With no SLO, a request's objective is this many times its time on an idle engine."""
+
+
+class Admission(RetiredAdmission):
     step_overhead: Annotated[float, Field(gt=0, le=10)] = 0.06
-    """Prefills of one size run side by side until a step's overhead is this part of their time."""
-    long_share: Annotated[float, Field(gt=0, le=1)] = 0.75
-    """The part that a lane may hold of what longer lanes leave of a step."""
+    """Prefills of one size share a step only until a token costs no more than this part above what
+    it would in a full step. Beyond that they would just delay each other."""
     kv_headroom: Annotated[float, Field(ge=0, le=0.5)] = 0.08
-    """The most of the KV cache that the longest lane leaves to shorter ones."""
+    """The part of an engine's memory and sequences that the largest requests leave to others."""
 
 
-class Placement(Strict):
-    by_length: bool = True
-    patience: Annotated[float, Field(ge=0, le=1e3)] = 10.0
-    """How long a request waits, in its own prefill times, before it slows shorter lanes."""
+class Placement(RetiredPlacement):
     prefix_affinity: bool = True
     affinity_weight: Annotated[float, Field(ge=0, le=1e3)] = 4.0
     """How many seconds of waiting it is worth to save one of prefill."""
@@ -76,17 +75,18 @@ class Cache(Strict):
 class Policy(Strict):
     weights: Weights = Weights()
     partitioning: Partitioning = Partitioning()
+    bidding: Bidding = Bidding()
     admission: Admission = Admission()
     placement: Placement = Placement()
     cache: Cache = Cache()
 
     def as_published(self) -> "Policy":
-        """The gate alone: what the paper describes, and what the baselines run under."""
+        """What the paper describes, and what the baselines run under."""
         width = max(self.partitioning.bubble_width, PUBLISHED_BUBBLE_WIDTH)
         changes: dict[str, dict[str, object]] = {
             "partitioning": {"scale": "linear", "bubble_width": width},
-            "admission": {"lane": False, "pace_s": None},
-            "placement": {"by_length": False, "prefix_affinity": False},
+            "admission": {"kv_headroom": 0.0},
+            "placement": {"prefix_affinity": False},
             "cache": {"keep_warm": False},
         }
         parts = {part: getattr(self, part).model_copy(update=new) for part, new in changes.items()}

@@ -4,188 +4,379 @@ After any event (a submission, a first token, a release, a change of engines or 
 `dispatch`. If no event comes sooner, call it again at `wake_at`.
 """
 
+import logging
 from collections.abc import Iterable, Mapping
-from math import inf
+from math import ceil, inf
+from typing import NamedTuple
 
 from ewsjf_ray.scheduling.adapters import AdapterSlots
-from ewsjf_ray.scheduling.admission import Gate
-from ewsjf_ray.scheduling.backlog.baselines import BASELINES
-from ewsjf_ray.scheduling.backlog.flows import Flows
-from ewsjf_ray.scheduling.backlog.ordering import Ewsjf, Ordering
+from ewsjf_ray.scheduling.backlog.backlog import Backlog
+from ewsjf_ray.scheduling.backlog.ordering import BASELINES
 from ewsjf_ray.scheduling.backlog.queues import QueueSet, Span
-from ewsjf_ray.scheduling.batch import Round
-from ewsjf_ray.scheduling.cache.mirror import NO_MATCH, look_up_all
+from ewsjf_ray.scheduling.backlog.refusals import ANY_ENGINE, LORA_SLOTS
 from ewsjf_ray.scheduling.cache.warm import WarmCache
+from ewsjf_ray.scheduling.candidates import Candidates, price_of
 from ewsjf_ray.scheduling.capacity import Capacity
-from ewsjf_ray.scheduling.cost import PrefillCost
-from ewsjf_ray.scheduling.guard import Guard
+from ewsjf_ray.scheduling.engine.memory import Reading
+from ewsjf_ray.scheduling.guard import Guard, Reservation
 from ewsjf_ray.scheduling.leases import EngineLoad, Lease
+from ewsjf_ray.scheduling.objective import NO_OBJECTIVE, Slo
 from ewsjf_ray.scheduling.placement import Placer
 from ewsjf_ray.scheduling.policy import Policy
-from ewsjf_ray.scheduling.request import Request
-from ewsjf_ray.scheduling.snapshot import Snapshot, cache_state, engine_state, queue_states
-from ewsjf_ray.scheduling.traffic import Traffic
+from ewsjf_ray.scheduling.request import Priority, Request, Wait
+from ewsjf_ray.scheduling.round import Round
+from ewsjf_ray.scheduling.snapshot import Snapshot, cache_state, engine_state, queue_state
+from ewsjf_ray.scheduling.step_times import StepTimes
+from ewsjf_ray.scheduling.traffic import Arrival, Rate, Traffic
+
+logger = logging.getLogger("ray.serve")
 
 TIDY_EVERY_S = 1.0
+DEMAND_WINDOW_S = 30.0
+STEPS_BEFORE_FIRST = 1.5
+"""On a busy engine a new request waits for the step that runs and the one that is planned."""
+PRIOR = StepTimes(0.019, 1.2e-4, 8e-9, 1e-4, 5.5e-7)
+"""Roughly Llama-2-13B on one A100, for a scheduler that is given no other."""
+
+
+class Demand(NamedTuple):
+    """All but the last leave batch work out."""
+
+    engines_busy: float
+    """The engine time that has lately arrived in each second."""
+    backlog_s: float
+    """The engine time that is waiting."""
+    late_share: float
+    """The part of the recent requests that have had to step back."""
+    batch_backlog_s: float
 
 
 class Scheduler:
     def __init__(self, policy: Policy, ordering: str = "ewsjf") -> None:
-        self.cost = PrefillCost()
+        self.slo = Slo()
         self.guard: Guard | None = Guard()
         self.wake_at = inf
         self.engines: dict[str, EngineLoad] = {}
-        self._ordering = ordering
-        self._queues = QueueSet(policy)
-        self._flows = Flows(self._new_ordering)
-        self._warm = WarmCache()
-        self._slots = AdapterSlots()
-        self._traffic = Traffic()
+        self.contexts_differ = False
+        self.backlog = Backlog(QueueSet(policy))
+        self.reservation: Reservation | None = None
+        self.traffic = Traffic()
+        self.warm = WarmCache()
+        self.slots = AdapterSlots()
+        self.late = Rate(DEMAND_WINDOW_S)
+        self.times = self._prior = PRIOR
+        """Of a typical engine. Prices are in these."""
+        self._arrivals, self._work = Rate(DEMAND_WINDOW_S), Rate(DEMAND_WINDOW_S)
+        self._chunk = 2048
         self._serial = 0
         self._tidy_at = -inf
-        self.set_policy(policy)
+        self.policy = policy
+        self.set_ordering(ordering, 0.0)
 
     # Requests
 
     @property
     def waiting(self) -> int:
-        return len(self._flows)
+        return len(self.backlog)
 
     @property
     def in_flight(self) -> int:
         return sum(len(engine.leases) for engine in self.engines.values())
 
+    def waiting_for_adapter(self, name: str) -> int:
+        return self.backlog.adapters[name]
+
     def submit(self, request: Request, now: float) -> None:
         """To retry a request, release its lease and submit it again: it keeps its age."""
-        caches = [engine.cache for engine in self.engines.values() if not engine.draining]
-        most = (
-            max(look_up_all(request, caches), default=NO_MATCH)
-            if request.sizes.blocks
-            else NO_MATCH
-        )
-        request.length = request.sizes.prompt_tokens - most.cached
-        request.price = self.cost.price(request, request.length)
-        request.serial = self._serial = self._serial + 1
-        self._traffic.work.add(self.cost.work(request, self._traffic.expected_output(request)))
-        self._warm.reuse.asked_for(request, now)
-        self._warm.starts_awaiting(request, caches)
+        taking = self._taking(now)
+        length = request.sizes.prompt_tokens
+        if request.sizes.blocks and taking:
+            affinity = self.in_force.placement.prefix_affinity
+            length = Candidates(request, taking, is_confined=False, affinity=affinity).length
+        self._set_terms(request, length)
+        request.waiting_for, request.waiting_since = Wait.TURN if taking else Wait.ENGINE, now
+        work_s = self.work_s(request)
+        if request.priority is not Priority.BATCH:
+            self._count_arrival(request, work_s, now)
+            self.warm.reuse.asked_for(request, now)
+            self.warm.starts_awaiting(request, (engine.cache for engine in taking))
         if request.adapter:
-            self._slots.asked_for(request.adapter)
-        self._flows.add(request, now)
-        self._queues.count_arrival(request)
+            self.slots.asked_for(request.adapter)
+        self.backlog.add(request, work_s, now)
+        if not self._weighs_harm:
+            # Nothing may pass a request that lacks room, so that one is offered again first.
+            self.backlog.refusals.wake_all()
 
     def adopt(self, request: Request, engine_id: str, length: int, now: float) -> Lease:
         """Takes over a lease that another scheduler gave, whether or not there is room."""
-        request.length = length = min(max(length, 1), request.sizes.prompt_tokens)
-        request.price = self.cost.price(request, length)
-        engine, held = self.engines[engine_id], self._traffic.output_tokens_held(request)
-        lease = Lease(request, engine, now, length, held, now + request.price)
-        engine.take(lease, self._queues.lane_of(length), self.cost)
+        self._set_terms(request, min(max(length, 1), request.sizes.prompt_tokens))
+        engine = self.engines[engine_id]
+        engine.advance(now)
+        lease = Lease(request, engine, now, request.length, prefill_ends_at=now + request.price)
+        margin = self.in_force.bidding.margin
+        engine.take(lease, engine.forecast.prefill_of(request, lease.length, margin, now))
+        lease.expected = None
         return lease
 
     def cancel(self, request: Request, now: float) -> bool:
         """False if the request is not waiting."""
-        if request not in self._flows:
+        if request not in self.backlog:
             return False
-        self._flows.remove(request, now)
-        self._warm.stops_awaiting(request)
+        self.backlog.remove(request, now)
+        self.warm.stops_awaiting(request)
+        # It may have held others up, with the reservation or a claim to a slot.
+        self.backlog.refusals.wake_all()
         return True
 
     def first_token(self, lease: Lease, now: float) -> None:
         lease.engine.first_token(lease, now)
+        self._engine_changed(lease.engine)
 
-    def release(self, lease: Lease, now: float, output_tokens: int | None = None) -> None:
-        """Pass `output_tokens` only if the request ran to its end. A second call does nothing."""
+    def progress(self, lease: Lease, output_tokens: int, now: float) -> None:
+        """Takes a stream's tokens so far, over all its sequences."""
+        if lease in lease.engine.leases:
+            self._charge_output(lease, output_tokens)
+            lease.engine.advance(now)
+            lease.engine.forecast.progress(lease.request, output_tokens)
+
+    def release(
+        self,
+        lease: Lease,
+        now: float,
+        output_tokens: int | None = None,
+        cached_tokens: int | None = None,
+    ) -> None:
+        """Pass `output_tokens` only if the request ran to its end, and `cached_tokens` only as the
+        engine's own count. A second call does nothing."""
         request, engine = lease.request, lease.engine
         if lease not in engine.leases:
             return
-        lease.answered |= output_tokens is not None
-        idle = engine.give_back(lease, now)
         if output_tokens is not None:
-            self._traffic.finished(output_tokens / request.sizes.sequences)
-            self._flows.charge(request, 0, output_tokens - lease.output_tokens)
-            caches = (engine.cache_tokens, max(len(self.engines), 1))
-            self._warm.reuse.ended(request, idle, output_tokens, *caches, self.cost, now)
+            lease.answered = True
+            self._charge_output(lease, output_tokens)
+            self.traffic.output_tokens.add(output_tokens / request.sizes.sequences)
+        if cached_tokens is not None and lease.expected:
+            engine.accuracy.learn(lease.expected, request.sizes.prompt_tokens, cached_tokens)
+        idle = engine.give_back(lease, now)
+        if output_tokens is not None and request.priority is not Priority.BATCH:
+            self.warm.reuse.ended(
+                request,
+                idle,
+                output_tokens,
+                cache_tokens=engine.cache_tokens,
+                engines=max(len(self.engines), 1),
+                times=self.times,
+                now=now,
+            )
+        self._engine_changed(engine)
+        if request.adapter:
+            self.backlog.refusals.wake_for(LORA_SLOTS)
 
     def dispatch(self, now: float) -> list[Lease]:
-        """Admits all that the engines have room for."""
-        self.wake_at = inf
+        """Admits every request whose bid covers its harm on an engine with room."""
+        backlog, guard = self.backlog, self.guard if self._weighs_harm else None
         if now >= self._tidy_at:
-            self._tidy_at = now + TIDY_EVERY_S
-            self._queues.remove_empty(now)
-            self._flows.forget_idle()
-        for engine in self.engines.values():
-            if engine.prefills.changes_at <= now:
-                engine.advance(now)
-        if not self._flows:
-            return []
-        if not (engines := [engine for engine in self.engines.values() if not engine.draining]):
-            return []
-
-        guard = self.guard if self._ordering == "ewsjf" else None
-        gate = Gate(engines, self.in_force, self._traffic, self.cost, now)
-        self._slots.drop_settled_claims(self._flows, engines)
-        placer = Placer(gate, self._queues, self._warm, self._slots)
-        leases = Round(self._flows, gate, placer, guard).run()
-        if self._flows:
-            self.wake_at = min(gate.wake_at, *(engine.prefills.changes_at for engine in engines))
+            self._tidy(now)
+        overdue_s = guard.overdue_s if guard else inf
+        overdue_at = backlog.mark_overdue(now - overdue_s, now) + overdue_s
+        backlog.refusals.wake_due(now)
+        leases = self._run_round(overdue_s, now) if any(backlog.refusals.open.values()) else []
+        self.wake_at = inf
+        if backlog:
+            pauses = (
+                each.paused_until for each in self.engines.values() if each.paused_until > now
+            )
+            self.wake_at = min(backlog.refusals.next_alarm(), overdue_at, self._tidy_at, *pauses)
         return leases
+
+    def work_s(self, request: Request) -> float:
+        """What a request and its reply will add to an engine's steps."""
+        sizes = request.sizes
+        output_tokens = self.traffic.expected_output(request)
+        token_s = self.times.reply_token(sizes.prompt_tokens / sizes.prompts + output_tokens / 2)
+        return request.price - self.times.idle_step_s + sizes.sequences * output_tokens * token_s
+
+    def demand(self, now: float) -> Demand:
+        work_s = self.backlog.work_s
+        # One request in the window is added, so that the share fades when nothing arrives.
+        arrivals = self._arrivals.per_second(now) + 1 / DEMAND_WINDOW_S
+        return Demand(
+            engines_busy=self._work.per_second(now),
+            backlog_s=work_s[Priority.INTERACTIVE] + work_s[Priority.NORMAL],
+            late_share=min(self.late.per_second(now) / arrivals, 1.0),
+            batch_backlog_s=work_s[Priority.BATCH],
+        )
+
+    def _run_round(self, overdue_s: float, now: float) -> list[Lease]:
+        if not (taking := self._taking(now)):
+            return []
+        for engine in taking:
+            engine.advance(now)
+            if self.warm.horizon:
+                self.warm.refresh(engine, now)
+        self.slots.drop_settled_claims(self.backlog, taking)
+        if self.reservation and not self.reservation.line.size:
+            self.reservation = None
+        placer = Placer(
+            taking,
+            self.in_force,
+            self.traffic,
+            self.warm,
+            self.slots,
+            self.times,
+            overdue_s if self._weighs_harm else None,
+            now,
+        )
+        this_round = Round(self, placer)
+        try:
+            this_round.run()
+        except Exception:
+            if not this_round.leases:
+                raise
+            logger.exception("A round failed. The leases that it had given stand.")
+        return this_round.leases
+
+    def _set_terms(self, request: Request, length: int) -> None:
+        """Gives a request its length, its price and its objective."""
+        request.serial = self._serial = self._serial + 1
+        request.length, request.price = length, price_of(request, length, self.times)
+        ttft_s, tpot_s = self.slo.objective_of(request) if self._weighs_harm else NO_OBJECTIVE
+        request.has_deadline = ttft_s < inf
+        if not request.has_deadline and request.priority is not Priority.BATCH:
+            idle_s = request.price + self.times.front_end(request.sizes.prompt_tokens)
+            ttft_s = self.in_force.bidding.slowdown * idle_s
+        request.ttft_limit, request.tpot_limit = max(ttft_s, 1e-6), tpot_s
+
+    def _count_arrival(self, request: Request, work_s: float, now: float) -> None:
+        steps = STEPS_BEFORE_FIRST + ceil(request.length / self._chunk)
+        spare_s = request.ttft_limit - (request.price - self.times.idle_step_s)
+        arrival = Arrival(now, request.length, spare_s / steps, request.tpot_limit)
+        self.traffic.arrived(arrival, work_s)
+        self._arrivals.add(1, now)
+        self._work.add(work_s, now)
+
+    def _charge_output(self, lease: Lease, output_tokens: int) -> None:
+        if (more := output_tokens - lease.output_tokens) > 0:
+            lease.output_tokens = output_tokens
+            tenants = self.backlog.tenants[lease.request.priority]
+            tenants.charge(lease.request.tenant, output_tokens=more)
+
+    def _tidy(self, now: float) -> None:
+        self._tidy_at = now + TIDY_EVERY_S
+        self.backlog.queues.remove_empty(now)
+        for tenants in self.backlog.tenants.values():
+            tenants.forget_idle()
+        # Settings, adapters and step times change without an event.
+        self.backlog.refusals.wake_all()
 
     # Engines
 
-    def add_engine(self, engine_id: str, capacity: Capacity) -> None:
+    @property
+    def prior(self) -> StepTimes:
+        """For engines that join without one of their own."""
+        return self._prior
+
+    @prior.setter
+    def prior(self, times: StepTimes) -> None:
+        self._prior = times
+        self._engines_changed()
+
+    def add_engine(
+        self, engine_id: str, capacity: Capacity, prior: StepTimes | None = None
+    ) -> None:
         """A restarted engine is a new engine: leases from its last life no longer count."""
-        self.engines[engine_id] = EngineLoad(engine_id, capacity)
+        engine = EngineLoad(engine_id, capacity, prior or self._prior)
+        twins = (each for each in self.engines.values() if each.prior == engine.prior)
+        if twin := max(twins, key=lambda each: each.answers, default=None):
+            engine.forecast.times = twin.times
+        self.engines[engine_id] = engine
+        self._engines_changed()
+
+    def pause_engine(self, engine_id: str, until: float) -> None:
+        """It gets no new request until then. Its leases stay."""
+        if engine := self.engines.get(engine_id):
+            engine.paused_until = until
+            self._engines_changed()
 
     def drain_engine(self, engine_id: str) -> None:
-        if engine := self.engines.get(engine_id):
-            engine.draining = True
+        self.pause_engine(engine_id, inf)
 
     def remove_engine(self, engine_id: str) -> None:
         self.engines.pop(engine_id, None)
+        self._engines_changed()
+
+    def set_step_times(self, engine_id: str, times: StepTimes) -> None:
+        self.engines[engine_id].forecast.times = times
+        self._engines_changed()
 
     def correct_engine(self, engine_id: str, kv_usage: float, waiting: int, now: float) -> None:
         """Takes vLLM's `kv_cache_usage_perc` (0 to 1) and `num_requests_waiting`."""
-        if engine := self.engines.get(engine_id):
-            engine.correct(kv_usage, waiting, now, self.cost)
+        engine = self.engines.get(engine_id)
+        if engine and engine.correct(Reading(kv_usage, waiting), now):
+            self._engine_changed(engine)
 
-    def check_hits(self, engine_id: str, prompt_tokens: float, cached_tokens: float) -> None:
-        """Takes vLLM's `prompt_tokens_total` and `prompt_tokens_cached_total`."""
-        if engine := self.engines.get(engine_id):
-            engine.hits.read(prompt_tokens, cached_tokens)
+    def _taking(self, now: float) -> list[EngineLoad]:
+        for engine in self.engines.values():
+            if 0 < engine.paused_until <= now:
+                engine.paused_until = -inf
+                self.backlog.refusals.wake_all()
+        return [engine for engine in self.engines.values() if engine.paused_until <= now]
+
+    def _engine_changed(self, engine: EngineLoad) -> None:
+        self.backlog.refusals.wake_for(ANY_ENGINE)
+        self.backlog.refusals.wake_for(engine.id)
+
+    def _engines_changed(self) -> None:
+        engines = sorted(self.engines.values(), key=lambda each: each.times.prefill(0, 1024))
+        typical = engines[(len(engines) - 1) // 2] if engines else None
+        self.times = typical.times if typical else self._prior
+        if typical:
+            self._chunk = typical.capacity.chunk(typical.capacity.max_num_batched_tokens)
+        self.contexts_differ = len({engine.capacity.max_model_len for engine in engines}) > 1
+        self.backlog.refusals.wake_all()
+
+    def check_hits(self, *shim: object) -> None:
+        pass
+
+    @property
+    def cost(self):  # type: ignore
+        return self.times.prefill_cost()
 
     # Policy
 
     @property
     def spans(self) -> list[Span]:
         """The learned queues that are still there, without bubbles."""
-        return [queue.span for queue in self._queues.queues if not queue.bubble]
+        return [queue.span for queue in self.backlog.queues.queues if not queue.bubble]
 
     def set_policy(self, policy: Policy) -> None:
         self.policy = policy
-        self.in_force = policy if self._ordering == "ewsjf" else policy.as_published()
-        self._queues.set_policy(self.in_force)
-        self._warm.rules = self.in_force.cache
+        self.in_force = policy if self._weighs_harm else policy.as_published()
+        self.backlog.queues.set_policy(self.in_force)
+        self.warm.rules = self.in_force.cache
+        self.backlog.refusals.wake_all()
 
     def set_ordering(self, ordering: str, now: float) -> None:
-        self._ordering = ordering
+        self._weighs_harm = ordering == "ewsjf"
+        self.backlog.baseline = BASELINES.get(ordering)
         self.set_policy(self.policy)
+        for request in self.backlog:
+            request.has_deadline &= self._weighs_harm
         self.repartition(self.spans, now)
 
     def set_tenant_weights(self, weights: Mapping[str, float]) -> None:
-        self._flows.set_weights(weights)
+        for tenants in self.backlog.tenants.values():
+            tenants.set_weights(weights)
 
     def repartition(self, spans: Iterable[Span], now: float) -> None:
         """Replaces the queues. Waiting requests move over with their age kept."""
-        self._queues.replace(spans, now)
-        self._flows.reorder(now)
-
-    def _new_ordering(self) -> Ordering:
-        baseline = BASELINES.get(self._ordering)
-        return baseline() if baseline else Ewsjf(self._queues)
+        self.backlog.refile(spans, now)
 
     def snapshot(self, now: float) -> Snapshot:
-        engines = [engine_state(engine, self._warm, now) for engine in self.engines.values()]
-        queues = list(queue_states(self._queues, self._flows, now))
-        cache = cache_state(self._warm, self._flows, engines)
+        for engine in self.engines.values():
+            engine.advance(now)
+            self.warm.refresh(engine, now)
+        engines = [engine_state(engine, self.warm, now) for engine in self.engines.values()]
+        queues = [queue_state(queue, now) for queue in self.backlog.queues.queues]
+        cache = cache_state(self.warm, self.backlog, engines)
         return Snapshot(self.waiting, self.in_flight, queues, engines, cache)

@@ -1,15 +1,14 @@
 """The scheduler's state at one moment, as plain data for status pages and metrics."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from ewsjf_ray.scheduling.backlog.flows import Flows
-from ewsjf_ray.scheduling.backlog.ordering import Ewsjf, score_of
-from ewsjf_ray.scheduling.backlog.queues import Queue, QueueSet
+from ewsjf_ray.scheduling.backlog.ordering import score_in
+from ewsjf_ray.scheduling.backlog.queues import Queue
 from ewsjf_ray.scheduling.cache.warm import WarmCache
 from ewsjf_ray.scheduling.leases import EngineLoad
-from ewsjf_ray.scheduling.request import Request
+from ewsjf_ray.scheduling.request import Priority, Request
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +39,8 @@ class EngineState:
     warm_contexts: int
     expected_hit_share: float | None
     real_hit_share: float | None
+    prefill_cost: dict[str, float]
+    """Its own step times, as learned."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,25 +64,20 @@ class Snapshot:
     cache: CacheState
 
 
-def queue_states(queues: QueueSet, flows: Flows, now: float) -> Iterator[QueueState]:
-    heads: dict[Queue, list[Request]] = {queue: [] for queue in queues.queues}
-    for flow in flows:
-        if isinstance(flow.ordering, Ewsjf):
-            for queue, head in flow.ordering.heads():
-                heads[queue].append(head)
-    for queue, oldest in heads.items():
-        yield QueueState(
-            queue.index,
-            *queue.span,
-            bubble=queue.bubble,
-            waiting=queue.depth,
-            oldest_wait_s=max((now - each.arrived_at for each in oldest), default=0.0),
-            score=max((score_of(queue, each, now) for each in oldest), default=0.0),
-        )
+def queue_state(queue: Queue, now: float) -> QueueState:
+    # Batch work is meant to wait, and would set off any alert on the oldest wait.
+    oldest = next((each for each in queue.waiting if each.priority is not Priority.BATCH), None)
+    return QueueState(
+        queue.index,
+        *queue.span,
+        bubble=queue.bubble,
+        waiting=len(queue.waiting),
+        oldest_wait_s=now - oldest.arrived_at if oldest else 0.0,
+        score=score_in(queue, oldest, now) if oldest else 0.0,
+    )
 
 
 def engine_state(engine: EngineLoad, warm: WarmCache, now: float) -> EngineState:
-    warm_tokens = warm.tokens(engine, now)
     return EngineState(
         id=engine.id,
         draining=engine.draining,
@@ -89,18 +85,23 @@ def engine_state(engine: EngineLoad, warm: WarmCache, now: float) -> EngineState
         sequences=engine.sequences,
         max_num_seqs=engine.capacity.max_num_seqs,
         prefill_tokens=engine.prefill_tokens,
-        kv_tokens=engine.kv_used(now),
-        kv_capacity=engine.kv_capacity,
+        kv_tokens=round(engine.kv_used(now)),
+        kv_capacity=engine.memory.capacity,
         cache_capacity=round(engine.cache_tokens),
-        warm_tokens=warm_tokens,
+        warm_tokens=round(engine.cache.warm_tokens()),
         warm_contexts=engine.cache.warm_contexts(warm.least_context),
-        expected_hit_share=engine.hits.expected_share,
-        real_hit_share=engine.hits.real_share,
+        expected_hit_share=engine.accuracy.expected_share,
+        real_hit_share=engine.accuracy.real_share,
+        prefill_cost=engine.times.as_prefill_cost(),
     )
 
 
-def cache_state(warm: WarmCache, flows: Flows, engines: Sequence[EngineState]) -> CacheState:
-    waiting = (request for flow in flows for request in flow.by_age) if warm.horizon else ()
+def cache_state(
+    warm: WarmCache, backlog: Iterable[Request], engines: Sequence[EngineState]
+) -> CacheState:
+    waiting = (
+        (each for each in backlog if each.priority is not Priority.BATCH) if warm.horizon else ()
+    )
     return CacheState(
         horizon_s=warm.horizon,
         warm_contexts=sum(engine.warm_contexts for engine in engines),

@@ -1,11 +1,16 @@
-"""Running averages of recent traffic that admission and placement need at every decision."""
+"""What recent traffic says of the requests still to come: how many, how large and how urgent."""
 
-from math import inf
+from bisect import bisect_left, insort
+from collections import deque
+from math import exp
+from typing import NamedTuple
 
 from ewsjf_ray.scheduling.request import Request
 
 MEMORY = 512
 """Roughly how many requests an average looks back over."""
+SAMPLE = 96
+"""This many of the latest requests stand for those to come. It is few, to follow a burst."""
 PRIOR_OUTPUT_TOKENS = 128
 
 
@@ -23,29 +28,79 @@ class Average:
         self.value += (sample - self.value) / self._count
 
 
+class Rate:
+    """An amount for each second, over about the last `window_s`."""
+
+    def __init__(self, window_s: float) -> None:
+        self._window_s = window_s
+        self._total = self._at = 0.0
+
+    def add(self, amount: float, now: float) -> None:
+        self._total, self._at = self.per_second(now) * self._window_s + amount, now
+
+    def per_second(self, now: float) -> float:
+        return self._total * exp(min(self._at - now, 0) / self._window_s) / self._window_s
+
+
+class Arrival(NamedTuple):
+    at: float
+    length: int
+    longest_step_s: float
+    """On an engine whose steps take longer, it would miss its first token's limit."""
+    tpot_limit: float
+
+
 class Traffic:
+    """Batch work is no part of it, but for the length of its replies."""
+
     def __init__(self) -> None:
-        self.work = Average(0)
+        self.work_s = Average(0)
         """Engine time for each request."""
-        self._output = Average(PRIOR_OUTPUT_TOKENS)
-        self._output_squared = Average(2 * PRIOR_OUTPUT_TOKENS**2)
+        self.output_tokens = Average(PRIOR_OUTPUT_TOKENS)
+        """For each sequence."""
+        self._sample: deque[Arrival] = deque()
+        self._lengths: list[int] = []
+        self._longest_steps: list[float] = []
+        self._tpot_limits: list[float] = []
 
-    def finished(self, output_tokens_per_sequence: float) -> None:
-        self._output.add(output_tokens_per_sequence)
-        self._output_squared.add(output_tokens_per_sequence**2)
-
-    @property
-    def output_tokens(self) -> float:
-        return self._output.value
+    def arrived(self, arrival: Arrival, work_s: float) -> None:
+        self.work_s.add(work_s)
+        self._sample.append(arrival)
+        insort(self._lengths, arrival.length)
+        insort(self._longest_steps, arrival.longest_step_s)
+        insort(self._tpot_limits, arrival.tpot_limit)
+        if len(self._sample) > SAMPLE:
+            oldest = self._sample.popleft()
+            self._lengths.remove(oldest.length)
+            self._longest_steps.remove(oldest.longest_step_s)
+            self._tpot_limits.remove(oldest.tpot_limit)
 
     def expected_output(self, request: Request) -> float:
+        """For each of its sequences."""
         limit = request.sizes.max_output_tokens
-        return min(self.output_tokens, inf if limit is None else limit) * request.sizes.sequences
+        return self.output_tokens.value if limit is None else min(self.output_tokens.value, limit)
 
-    def output_tokens_held(self, request: Request) -> int:
-        """KV to lease for output. Running sequences are on average E[X²] / 2E[X] tokens into
-        their output; leasing `max_tokens` would leave most of the cache idle."""
-        tokens = round(self._output_squared.value / max(2 * self._output.value, 1))
-        if request.sizes.max_output_tokens is not None:
-            tokens = min(tokens, request.sizes.max_output_tokens)
-        return tokens * request.sizes.sequences
+    def per_second(self, now: float) -> float:
+        """It fades once requests stop coming."""
+        if not self._sample:
+            return 0.0
+        return (len(self._sample) - 1) / max(now - self._sample[0].at, 1.0)
+
+    def quiet_for(self, now: float) -> float:
+        return now - self._sample[-1].at if self._sample else float("inf")
+
+    def share_shorter(self, length: int) -> float:
+        return bisect_left(self._lengths, length) / len(self._lengths) if self._lengths else 0.0
+
+    def share_lost(self, step_s: float, longer_step_s: float) -> float:
+        """The share of requests that are on time with the first step, and late with the second."""
+        steps = self._longest_steps
+        if not steps or longer_step_s <= step_s:
+            return 0.0
+        return (bisect_left(steps, longer_step_s) - bisect_left(steps, step_s)) / len(steps)
+
+    @property
+    def tpot_limit(self) -> float:
+        """A typical request's."""
+        limits = self._tpot_limits
+        return limits[len(limits) // 2] if limits else float("inf")

@@ -16,7 +16,13 @@ def saturation_rate(trace: Trace, setup: Setup, balancer: BalancerName = "least_
 
     The first and the last tenth are left out, as the engines are then filling or emptying.
     """
-    plain = replace(stock(setup), balancer=balancer)
+    plain = stock(setup)
+    # Tokenizing takes longer for a longer prompt, which would sort these requests by length.
+    fleet = tuple(
+        (profile.changed(times=replace(profile.times, front_end_token_s=0)), flags)
+        for profile, flags in plain.each_engine
+    )
+    plain = replace(plain, balancer=balancer, fleet=fleet)
     finished_at = simulate(at_once(trace), plain).timings.finished_at
     start, end = np.quantile(finished_at, [0.1, 0.9]).tolist()
     if end <= start:

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ewsjf_ray.learning.timings import Timings, cached_share
-from ewsjf_ray.scheduling.backlog.queues import Span
+from ewsjf_ray.learning.timings import Timings, cached_share, objective_columns
 from ewsjf_ray.simulation.engine import EngineModel, Sequence, Step
 from ewsjf_ray.simulation.setup import Result, Setup
 from ewsjf_ray.workloads.trace import Followers, Trace
+
+RETRY_AFTER_S = 0.5
+"""From a client's timeout to its next try."""
 
 
 class Cluster:
@@ -24,11 +26,10 @@ class Cluster:
         self.setup = setup
         self.now = 0.0
         self.engines = [
-            EngineModel(setup.profile, setup.flags, trace.block_tokens)
-            for _ in range(setup.engines)
+            EngineModel(profile, flags, trace.block_tokens) for profile, flags in setup.each_engine
         ]
-        self.lengths: list[int] = []
-        self.spans: list[Span] = []
+        self.running: dict[int, tuple[EngineModel, list[Sequence]]] = {}
+        """The requests that have reached an engine."""
         self._stepping: set[EngineModel] = set()
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._serials = count()
@@ -45,6 +46,12 @@ class Cluster:
         """Of the requests that have just given their first token, and their last."""
         raise NotImplementedError
 
+    def withdraw(self, index: int, engine: EngineModel | None) -> bool:
+        """Forgets a request whose client has timed out. False if it cannot be done just now."""
+        if engine:
+            self.hear(engine, started=[index], finished=[index])
+        return engine is not None
+
     def preload(self, engine: EngineModel, blocks: tuple[int, ...]) -> None:
         if engine.capacity.prefix_caching:
             engine.cache.preload(blocks)
@@ -58,7 +65,7 @@ class Cluster:
                 self.now = row.arrived_at
                 self._arrive(index)
         self._run_until(stop_at)
-        return self._result()
+        return self.result()
 
     def at(self, time: float, action: Callable[..., None], *args: Any) -> None:
         heappush(self._events, (time, next(self._serials), action, args))
@@ -71,9 +78,13 @@ class Cluster:
     def _add(self, engine: EngineModel, index: int, priority: int) -> None:
         row = self.trace.requests[index]
         prompt_tokens = max(row.prompt_tokens // row.prompts, 1)
-        for _ in range(row.sequences):
-            sizes = (prompt_tokens, row.output_tokens, row.blocks)
-            engine.add(Sequence(*sizes, priority, index, row.adapter))
+        sequences = [
+            Sequence(prompt_tokens, row.output_tokens, row.blocks, priority, index, row.adapter)
+            for _ in range(row.sequences)
+        ]
+        self.running[index] = (engine, sequences)
+        for sequence in sequences:
+            engine.add(sequence)
         if engine not in self._stepping:
             self._stepping.add(engine)
             self.at(self.now, self._step, engine)
@@ -103,7 +114,25 @@ class Cluster:
 
     def _arrive(self, index: int) -> None:
         self._arrived_at[index] = self.now
+        self._try(index)
+
+    def _try(self, index: int) -> None:
+        if timeout_s := self.setup.client_timeout_s:
+            self.at(self.now + timeout_s, self._time_out, index)
         self.arrive(index)
+
+    def _time_out(self, index: int) -> None:
+        engine, sequences = self.running.get(index, (None, []))
+        if self._first_token_at[index] <= self.now or any(each.generated for each in sequences):
+            return
+        if engine:
+            del self.running[index]
+            for sequence in sequences:
+                engine.abort(sequence)
+        if self.withdraw(index, engine):
+            self.at(self.now + RETRY_AFTER_S, self._try, index)
+        else:
+            self.at(self.now + RETRY_AFTER_S, self._time_out, index)
 
     def _step(self, engine: EngineModel) -> None:
         if not engine.busy:
@@ -127,6 +156,7 @@ class Cluster:
             if not self._unfinished[index]:
                 self._finished_at[index] = self.now
                 finished.append(index)
+                del self.running[index]
                 self._release_followers(index)
         self.hear(engine, started, finished)
 
@@ -134,7 +164,7 @@ class Cluster:
         for follower in self._followers.freed_by(index):
             self.at(self.now + self.trace.requests[follower].pause_s, self._arrive, follower)
 
-    def _result(self) -> Result:
+    def result(self) -> Result:
         rows = self.trace.requests
         kept = np.isfinite(self._arrived_at) & ~(self._finished_at < self.trace.warm_up_s)
         prompt_tokens = np.array([row.prompt_tokens for row in rows], np.int64)[kept]
@@ -147,5 +177,6 @@ class Cluster:
             finished_at=self._finished_at[kept],
             seconds=self.trace.measured_s,
             cached_share=cached_share(prompt_tokens, cached),
+            **objective_columns([rows[index] for index in np.flatnonzero(kept).tolist()]),
         )
-        return Result(timings, np.flatnonzero(kept), self.lengths, self.spans)
+        return Result(timings, np.flatnonzero(kept), lengths=[], spans=[])

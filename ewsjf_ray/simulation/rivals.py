@@ -54,14 +54,26 @@ def stock(setup: Setup) -> Setup:
 def rival_on(name: str, setup: Setup, flags: Flags) -> Setup:
     """What `setup` says of the hardware stays."""
     rival = (RIVALS | SESSION_RIVALS)[name]
-    flags = replace(
-        setup.flags,
-        max_num_batched_tokens=flags.max_num_batched_tokens,
-        long_prefill_token_threshold=flags.long_prefill_token_threshold,
-        watermark=flags.watermark,
-        scheduling_policy=rival.scheduling_policy,
+
+    def with_step_flags(own: Flags) -> Flags:
+        return replace(
+            own,
+            max_num_batched_tokens=flags.max_num_batched_tokens,
+            long_prefill_token_threshold=flags.long_prefill_token_threshold,
+            watermark=flags.watermark,
+            scheduling_policy=rival.scheduling_policy,
+        )
+
+    return Setup(
+        setup.profile,
+        setup.engines,
+        with_step_flags(setup.flags),
+        rival.ordering,
+        balancer=rival.balancer,
+        fleet=tuple((profile, with_step_flags(own)) for profile, own in setup.fleet),
+        client_timeout_s=setup.client_timeout_s,
+        open_batch_calls=setup.open_batch_calls,
     )
-    return Setup(setup.profile, setup.engines, flags, rival.ordering, balancer=rival.balancer)
 
 
 def rivals_for(trace: Trace) -> list[str]:

@@ -1,41 +1,80 @@
-"""Waiting requests in a fixed order."""
+"""A line of waiting requests that are alike, so that only its head need be offered."""
 
-from collections.abc import Callable, Iterator
-from operator import attrgetter
+from bisect import bisect_left, insort
+from collections.abc import Hashable
+from enum import IntEnum
+from heapq import heapify, heappop, heappush, heapreplace
+from typing import NamedTuple
 
-from sortedcontainers import SortedList
+from ewsjf_ray.scheduling.backlog.tenants import Tenant
+from ewsjf_ray.scheduling.request import Priority, Request
 
-from ewsjf_ray.scheduling.request import Request
 
-by_arrival: Callable[[Request], float] = attrgetter("arrived_at")
+class Stage(IntEnum):
+    ON_TIME = 0
+    LATE = 1
+    """It can no longer make its deadline, and has stepped back."""
+    OVERDUE = 2
+    """It has waited as long as the guard allows."""
+
+
+class LineKey(NamedTuple):
+    priority: Priority
+    stage: Stage
+    band: Hashable
+    """Its queue, or what a baseline has in the place of one."""
+    parked_for: Hashable
+    """What these requests wait for that others in their queue do not. None for those others."""
+
+
+Entry = tuple[float, int, Request]
+"""Sorts by the ordering's key, and then by serial."""
 
 
 class Line:
-    """Sorted, not first-in first-out, so that a retried request gets its old place back."""
+    """The head is the first request of the tenant that has been served least."""
 
-    __slots__ = ("_entries", "_key", "head")
+    __slots__ = ("_entries", "_turns", "key", "size")
 
-    def __init__(self, key: Callable[[Request], float] = by_arrival) -> None:
-        self._key = key
-        self._entries = SortedList()
-        self.head: Request | None = None
+    def __init__(self, key: LineKey) -> None:
+        self.key = key
+        self.size = 0
+        self._entries: dict[Tenant, list[Entry]] = {}
+        self._turns: list[tuple[float, float, int, Tenant]] = []
+        """A heap with one item for each key of `_entries`. An item is brought up to date only when
+        it reaches the top, which is enough because `served` never falls."""
 
-    def add(self, request: Request) -> None:
-        self._entries.add(self._entry(request))
-        self.head = self._entries[0][-1]
-
-    def remove(self, request: Request) -> None:
-        if request is self.head:
-            self._entries.pop(0)
-            self.head = self._entries[0][-1] if self._entries else None
+    def add(self, entry: Entry, tenant: Tenant) -> None:
+        self.size += 1
+        if tenant in self._entries:
+            insort(self._entries[tenant], entry)
         else:
-            self._entries.remove(self._entry(request))
+            self._entries[tenant] = [entry]
+            heappush(self._turns, (tenant.served, entry[0], entry[1], tenant))
 
-    def _entry(self, request: Request) -> tuple[float, float, int, Request]:
-        return self._key(request), request.arrived_at, request.serial, request
+    def remove(self, entry: Entry, tenant: Tenant) -> None:
+        self.size -= 1
+        entries = self._entries[tenant]
+        del entries[bisect_left(entries, entry[:2])]
+        if len(self._turns) > 2 * self.size + 16:
+            self._entries = {each: left for each, left in self._entries.items() if left}
+            self._turns = [turn for turn in self._turns if turn[-1] in self._entries]
+            heapify(self._turns)
 
-    def __len__(self) -> int:
-        return len(self._entries)
+    @property
+    def has_several_tenants(self) -> bool:
+        return len(self._entries) > 1
 
-    def __iter__(self) -> Iterator[Request]:
-        return (entry[-1] for entry in self._entries)
+    @property
+    def head(self) -> Request:
+        """The line must not be empty."""
+        while True:
+            served, _, serial, tenant = self._turns[0]
+            if not (entries := self._entries[tenant]):
+                heappop(self._turns)
+                del self._entries[tenant]
+                continue
+            key, first_serial, request = entries[0]
+            if served == tenant.served and serial == first_serial:
+                return request
+            heapreplace(self._turns, (tenant.served, key, first_serial, tenant))

@@ -1,13 +1,11 @@
 """The prompt-length queues, and the dispatcher that picks one for a request (Algorithm 2)."""
 
 from bisect import bisect_right
-from collections import deque
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
-from ewsjf_ray.scheduling.backlog.lanes import ONLY_LANE, Lane, rank_lanes
 from ewsjf_ray.scheduling.backlog.score import queue_weights
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
@@ -15,8 +13,7 @@ from ewsjf_ray.scheduling.request import Request
 MAX_BUBBLES = 32
 """Queues allowed beyond the policy's budget. Past that, a request joins the nearest queue."""
 RECENT = 1024
-"""The lanes are ranked by this many arrivals."""
-RANK_EVERY = 128
+"""A queue that one of this many of the latest requests joined is kept, even if it is empty."""
 
 
 class Span(NamedTuple):
@@ -33,11 +30,11 @@ class Queue:
     weights: tuple[float, float, float]
     bubble: bool
     empty_since: float
-    lane: Lane
-    in_use: bool = True
-    """Whether one of the recent arrivals belongs here."""
+    last_joined: int
+    """How many requests had joined any queue when the last one joined this."""
     index: int = 0
-    depth: int = 0
+    waiting: dict[Request, None] = field(default_factory=dict)
+    """In the order in which they joined."""
 
 
 class QueueSet:
@@ -45,8 +42,7 @@ class QueueSet:
 
     def __init__(self, policy: Policy, spans: Iterable[Span] = (), now: float = 0.0) -> None:
         self._policy = policy
-        self._recent: deque[tuple[int, float, bool]] = deque(maxlen=RECENT)
-        self._unranked = 0
+        self._joined = 0
         self.replace(spans, now)
 
     def replace(self, spans: Iterable[Span], now: float) -> None:
@@ -61,36 +57,17 @@ class QueueSet:
         self._policy = policy
         for queue in self.queues:
             queue.weights = queue_weights(policy.weights, queue.span.mean_length)
-        self._rank()
-
-    def count_arrival(self, request: Request) -> None:
-        self._recent.append((request.length, request.price, request.bulky))
-        self._unranked += 1
-        if self._unranked >= min(RANK_EVERY, len(self._recent) / 8):
-            self._rank()
 
     def join(self, request: Request, now: float) -> Queue:
         queue = self.assign(request.length, now)
-        queue.depth += 1
-        request.queue_index, request.lane = queue.index, queue.lane
-        bulky = request.sizes.sequences > 1 or request.sizes.prompt_tokens > 2 * request.length
-        request.bulky = bulky and self._policy.admission.lane
+        queue.waiting[request] = None
+        queue.last_joined = self._joined = self._joined + 1
+        request.queue_index = queue.index
         return queue
 
-    def has_moved(self, request: Request, length: int) -> bool:
-        """Whether a waiting request, with this many tokens now uncached, is in the wrong queue."""
-        if length == request.length or request.lane is ONLY_LANE:
-            return False
-        return self.lane_of(length) is not request.lane
-
-    def lane_of(self, length: int) -> Lane:
-        """For a length that may be in no queue, such as a request's on the wrong engine."""
-        if not self.queues:
-            return ONLY_LANE
-        queue = self.queues[bisect_right(self._borders, length)]
-        if 0.9 * queue.span.min_len <= length <= 1.1 * queue.span.max_len:
-            return queue.lane
-        return replace(queue.lane, size=length)
+    def leave(self, request: Request, queue: Queue, now: float) -> None:
+        del queue.waiting[request]
+        queue.empty_since = now
 
     def assign(self, length: int, now: float) -> Queue:
         """Algorithm 2. At either open end, and at a cold start, a neighbour is missing."""
@@ -129,36 +106,22 @@ class QueueSet:
 
     def remove_empty(self, now: float) -> None:
         cutoff = now - self._policy.partitioning.empty_seconds
-        kept = [q for q in self.queues if q.depth or q.in_use or q.empty_since >= cutoff]
+        kept = [
+            queue
+            for queue in self.queues
+            if queue.waiting
+            or queue.empty_since >= cutoff
+            or self._joined - queue.last_joined < RECENT
+        ]
         if len(kept) < len(self.queues):
             self._set(kept)
 
     def _new_queue(self, span: Span, now: float, *, bubble: bool) -> Queue:
         weights = queue_weights(self._policy.weights, span.mean_length)
-        size = min(max(span.mean_length, span.min_len), span.max_len - 1)
-        return Queue(span, weights, bubble, now, Lane(size))
+        return Queue(span, weights, bubble, empty_since=now, last_joined=self._joined)
 
     def _set(self, queues: list[Queue]) -> None:
         self.queues = queues
         self._starts = [queue.span.min_len for queue in queues]
-        self._borders = [(a.span.max_len + b.span.min_len) // 2 for a, b in pairwise(queues)]
         for index, queue in enumerate(queues, start=1):
             queue.index = index
-        self._rank()
-
-    def _rank(self) -> None:
-        self._unranked = 0
-        if not self.queues:
-            return
-        requests, work = [0] * len(self.queues), [0.0] * len(self.queues)
-        for length, price, bulky in self._recent:
-            position = bisect_right(self._borders, length)
-            requests[position] += 1
-            work[position] += 0 if bulky else price
-        all_work = sum(price for _, price, _ in self._recent)
-        rank_lanes([queue.lane for queue in self.queues], requests, work, all_work)
-        rules = self._policy.admission
-        for queue, count in zip(self.queues, requests, strict=True):
-            queue.in_use = count > 0
-            if not rules.lane or queue.lane.size <= rules.short_tokens:
-                queue.lane.rank = queue.lane.passing_requests = queue.lane.passing_work = 0.0

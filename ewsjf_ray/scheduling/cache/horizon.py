@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import sqrt
 
-from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.request import Request
+from ewsjf_ray.scheduling.step_times import StepTimes
 from ewsjf_ray.scheduling.traffic import Average
 
 PROBES = 2048
@@ -18,7 +18,7 @@ MIN_GAIN = 1.25
 
 
 @dataclass(slots=True)
-class Probe:
+class FollowedBlock:
     block: int
     idle_since: float
     reused_after: float | None = None
@@ -27,8 +27,8 @@ class Probe:
 class Horizon:
     def __init__(self) -> None:
         self.seconds = 0.0
-        self._probes: deque[Probe] = deque()
-        self._open: dict[int, Probe] = {}
+        self._probes: deque[FollowedBlock] = deque()
+        self._open: dict[int, FollowedBlock] = {}
         self._until_probe = 0.0
         self._until_refit = REFIT_EVERY
         self._tokens, self._tokens_squared = Average(0), Average(0)
@@ -52,16 +52,16 @@ class Horizon:
         output_tokens: int,
         cache_tokens: float,
         engines: int,
-        cost: PrefillCost,
+        times: StepTimes,
         now: float,
     ) -> None:
         """`idle` are the blocks that it leaves, and `cache_tokens` the size of one engine's."""
         prompt, tokens = request.sizes.prompt_tokens, len(idle) * request.sizes.block_tokens
-        decode_s = output_tokens * (cost.decode_step(1, prompt) - cost.c0)
+        decode_s = output_tokens * times.reply_token(prompt)
         self._tokens.add(tokens)
         self._tokens_squared.add(tokens**2)
-        self._rebuild_s.add(cost(prompt) - cost(max(prompt - tokens, 0)))
-        self._other_s.add(decode_s + (0 if request.sizes.blocks else cost(prompt)))
+        self._rebuild_s.add(times.prefill(max(prompt - tokens, 0), prompt))
+        self._other_s.add(decode_s + (0 if request.sizes.blocks else times.prefill(0, prompt)))
         self._token_steps.add(tokens * output_tokens / request.sizes.sequences)
 
         stride = max(engines * cache_tokens / PROBES_PER_CACHE, request.sizes.block_tokens)
@@ -71,18 +71,18 @@ class Horizon:
         self._until_probe -= tokens
         if self._until_refit <= 0:
             self._until_refit = REFIT_EVERY
-            self.seconds = self._best(cache_tokens, cost, now)
+            self.seconds = self._best(cache_tokens, times, now)
 
     def _follow(self, block: int, now: float) -> None:
         if block in self._open:
             return
         self._until_refit -= 1
-        probe = self._open[block] = Probe(block, now)
+        probe = self._open[block] = FollowedBlock(block, now)
         self._probes.append(probe)
         if len(self._probes) > PROBES and (old := self._probes.popleft()).reused_after is None:
             del self._open[old.block]
 
-    def _best(self, cache_tokens: float, cost: PrefillCost, now: float) -> float:
+    def _best(self, cache_tokens: float, times: StepTimes, now: float) -> float:
         """A longer horizon saves more prefills, and leaves room for fewer contexts.
 
         Kaplan-Meier gives the part that is not yet reused at each age, as many are still idle.
@@ -91,7 +91,7 @@ class Horizon:
         context = max(self.context_tokens, 1)
         rebuild_s = self._rebuild_s.value * context / tokens
         other_s = self._other_s.value * context / tokens
-        steps_s = cost.c0 * self._token_steps.value / tokens
+        steps_s = times.idle_step_s * self._token_steps.value / tokens
         places = cache_tokens / context
 
         ages = sorted(

@@ -34,7 +34,9 @@ class WarmCache:
         return SMALL * self.reuse.context_tokens
 
     def is_cold(self, request: Request, length: int) -> bool:
-        """Under half cached, and no small one-off."""
+        """Under half cached, and no small one-off. Batch work comes in bulk, so none is small."""
+        if request.priority is Priority.BATCH:
+            return True
         return 2 * length > request.sizes.prompt_tokens and length >= self.least_context
 
     def starts_awaiting(self, request: Request, caches: Iterable[CacheMirror]) -> None:
@@ -57,19 +59,26 @@ class WarmCache:
             if cache.awaited[context] <= 0:
                 del cache.awaited[context]
 
-    def tokens(self, engine: EngineLoad, now: float, priority: Priority = Priority.BATCH) -> int:
-        """vLLM evicts the oldest first, so to keep an awaited context is to keep all newer ones."""
-        awaited = (each.idle_since for each in engine.cache.awaited if each.priority <= priority)
-        return engine.cache.warm_tokens(min([now - self.horizon, *awaited]), priority)
+    def refresh(self, engine: EngineLoad, now: float) -> None:
+        """Sorts an engine's contexts into warm and stale. vLLM evicts the oldest first, so to keep
+        an awaited context is to keep all newer ones."""
+        awaited = (context.idle_since for context in engine.cache.awaited)
+        engine.cache.keep_warm_since(min([now - self.horizon, *awaited]))
 
-    def fill(self, engine: EngineLoad, request: Request, length: int, now: float) -> float:
-        """The part of the cache that would be in use or warm. Above 1, something warm would go."""
-        warm = self.tokens(engine, now, request.priority)
+    def fill(self, engine: EngineLoad, request: Request, length: int) -> float:
+        """The part of the cache that would be in use or warm. Above 1, something warm would go.
+
+        A class may evict what a lower one left, and batch work what other batch work left.
+        """
+        if not engine.cache.has_warm_blocks(min(request.priority, Priority.NORMAL)):
+            return 0.0
         wanted = length + GROWTH * self.reuse.context_tokens
-        return (engine.kv_tokens + warm + wanted) / engine.cache_tokens if warm else 0.0
+        kept = engine.leased_tokens + engine.cache.warm_tokens(request.priority)
+        return (kept + wanted) / engine.cache_tokens
 
     def cools_at(self, engine: EngineLoad) -> float:
-        """Just after its oldest warm context does."""
+        """When this engine may next have room for a cold request: just after its oldest warm
+        context has passed the horizon."""
         return engine.cache.oldest_warm_since + 1.001 * self.horizon
 
     def rotated(self, pause_s: float, now: float) -> None:

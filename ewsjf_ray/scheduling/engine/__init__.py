@@ -1,0 +1,1 @@
+"""What the scheduler works out about one engine: its memory and its coming steps."""
