@@ -10,7 +10,7 @@ from scipy.optimize import nnls
 SAMPLES = 256
 REFIT_EVERY = 32
 PRIOR_STRENGTH = 0.1
-"""Against 1 for each sample. It settles what the samples leave open."""
+"""The weight of the prior, where each sample has 1. It settles what the samples leave open."""
 
 split = re.compile(r"[!-~]{1,32}|[^\s!-~]").findall
 """Rough tokens: a run of printable ASCII, or any other character that is not a space."""
@@ -29,7 +29,7 @@ WORD_COUNT = Features(words=1, ascii_chars=0, other_chars=0, messages=0)
 
 
 def features_of(text: str, pieces: int) -> Features:
-    """`pieces` is the length of `split(text)`."""
+    """What the model sees of a text. `pieces` is the length of `split(text)`."""
     ascii_chars = len(text.encode("ascii", "ignore"))
     other_chars = len(text) - ascii_chars
     return Features(max(pieces - other_chars, 0), ascii_chars, other_chars, 0)

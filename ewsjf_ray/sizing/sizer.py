@@ -2,97 +2,66 @@
 
 import logging
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections import deque
+from hashlib import blake2b
+from itertools import cycle
+from typing import Literal
 
 from ewsjf_ray.config import Settings
 from ewsjf_ray.protocol.messages import MOST
-from ewsjf_ray.protocol.outcomes import Outcome, RequestError
-from ewsjf_ray.scheduling.sizes import Sizes
-from ewsjf_ray.sizing import bodies, estimate
-from ewsjf_ray.sizing.blocks import BLOCK_TOKENS, Chain, SliceCache
-from ewsjf_ray.sizing.bodies import Json, as_list, flag, positive_integer
-from ewsjf_ray.sizing.estimate import Estimator, Features
-from ewsjf_ray.sizing.fields import conversation, format_of_invocation, read_by_engine
-from ewsjf_ray.sizing.prompts import MEDIA_MARK, Chat, Prompt, find_prompts
+from ewsjf_ray.scheduling.sizes import BLOCK_TOKENS
+from ewsjf_ray.sizing import bodies
+from ewsjf_ray.sizing.blocks import SliceCache, digest_of
+from ewsjf_ray.sizing.bodies import Json, Unread, as_object, as_text
+from ewsjf_ray.sizing.counting import Count, Counter
+from ewsjf_ray.sizing.estimate import Estimator
+from ewsjf_ray.sizing.reading.chat import Dialect
+from ewsjf_ray.sizing.reading.excerpt import READ_CHARS
+from ewsjf_ray.sizing.reading.fields import Options, format_of_invocation, options_of, prompt_fields
+from ewsjf_ray.sizing.reading.prompts import Prompt, PromptFinder, count_prompts
+from ewsjf_ray.sizing.size import Size
 from ewsjf_ray.sizing.tokenizer import Tokenizer
+from ewsjf_ray.sizing.turns import TooCostly, cpu_limit
+from ewsjf_ray.vllm_api.resumable import is_resumable, lacks_token_ids
 from ewsjf_ray.vllm_api.routes import Format
 
 logger = logging.getLogger("ray.serve")
 
-READ_CHARS = 2 * 1024 * 1024
-"""Text past this much is taken to be as dense as the text before it."""
-READ_PROMPTS = 2048
-TOKENS_PER_MESSAGE = 5
-"""For a conversation that no template renders."""
-MAX_PROMPTS = 16_384
 MAX_SEQUENCES = 16_384
-MAX_BLOCKS = 65_536
 CLIP_BYTES = 2**20
 """Audio counts as an image for each of these: about 30 s, uncompressed at 16 kHz."""
-_OUTPUT_LIMITS = ("max_completion_tokens", "max_output_tokens", "max_tokens")
+BYTES_PER_TOKEN = 4
+"""For a body that cannot be read more closely."""
+LEAST_CPU_S, CPU_S_PER_BYTE, MOST_CPU_S = 0.5, 4e-6, 5.0
+"""What counting may take: several times what an honest prompt of that size does."""
+CHECKED_REPLIES = 100
+TOLERANCE = 0.01
+"""A count is right if it is within this share of the engine's, and one token for each prompt."""
 
-
-@dataclass(slots=True)
-class Size:
-    body: bytes
-    """What the engine gets."""
-    prompt_tokens: int
-    sequences: int = 1
-    prompts: int = 1
-    max_output_tokens: int | None = None
-    streamed: bool = False
-    hide_usage: bool = False
-    """We asked the engine for usage, and the caller did not."""
-    blocks: tuple[int, ...] = ()
-    block_tokens: int = BLOCK_TOKENS
-    overlong: bool = False
-    """Certainly past the context length, so the engine will refuse it without any work."""
-    features: Features | None = None
-    """What an estimate was made from, if the engine's count can correct it."""
-    format: Format = Format.CHAT
-    model: str | None = None
-    """The application's name for it. None if it has several, and the body names none."""
-    adapter: str | None = None
-    previous_response: str | None = None
-    background: bool = False
-    names_itself: bool = False
-    """The body has a `request_id`."""
-
-    @property
-    def sizes(self) -> Sizes:
-        return Sizes(
-            prompt_tokens=self.prompt_tokens,
-            max_output_tokens=self.max_output_tokens,
-            sequences=self.sequences,
-            prompts=self.prompts,
-            streamed=self.streamed and not self.background,
-            blocks=self.blocks,
-            block_tokens=self.block_tokens,
-        )
-
-
-class _Count(NamedTuple):
-    tokens: int
-    blocks: Sequence[int]
-    """As far as the prompt was read."""
-    piece_tokens: float = 1.0
-    at_least: int = 0
-    """What the engine is certain to count."""
-    features: Features | None = None
+Method = Literal["exact", "approximate", "estimate"]
 
 
 class Sizer:
-    """Safe to call from several threads."""
+    """Sizes the calls to one model. `size` is safe to call from several threads."""
 
     def __init__(self, estimator: Estimator) -> None:
         self.estimator = estimator
         self.tokenizer: Tokenizer | None = None
         self.context_length: int | None = None
+        self.base_names: frozenset[str] = frozenset()
+        """The model's own names, which share a prefix cache. Any other name is an adapter's."""
         # Block ids appear in exported traces, where they must not confirm a guess at a prompt.
         self.hash_key = os.urandom(32)
         self._slices = SliceCache()
+        self._was_right: deque[bool] = deque(maxlen=CHECKED_REPLIES)
+
+    @property
+    def method(self) -> Method:
+        """How true the counts are, for the status."""
+        if not self.tokenizer:
+            return "estimate"
+        renderer = self.tokenizer.renderer
+        return "approximate" if renderer.is_likeness or not all(self._was_right) else "exact"
 
     def size(
         self, route: Format, body: bytes, settings: Settings, given: Json | None = None
@@ -102,117 +71,156 @@ class Sizer:
             given = bodies.parse(body, settings.limits.max_json_depth)
         if route is Format.INVOCATION:
             route = format_of_invocation(given)
-        fields = read_by_engine(route, given)
-        try:
-            if route is Format.AUDIO:
-                size = Size(body, settings.router.image_tokens * (len(body) // CLIP_BYTES + 1))
-            else:
-                fields |= conversation(route, given)
-                size = self._size_prompts(route, body, fields, settings.router.image_tokens)
-        except RequestError:
-            raise
-        except Exception as error:
-            # The engine may well serve it. Only the class is logged: a message can quote text.
-            logger.warning("A request is sized by its bytes, after a %s.", type(error).__name__)
-            size = Size(body, len(body) // 4 + 1)
-        copies = positive_integer(fields.get("n")) or 1
-        size.sequences = min(size.sequences * copies, MAX_SEQUENCES)
-        size.prompt_tokens = min(size.prompt_tokens, MOST)
-        size.format, size.names_itself = route, "request_id" in given
-        if not route.generates:
-            size.max_output_tokens = 0
-            return size
-        limits = (positive_integer(fields.get(name)) for name in _OUTPUT_LIMITS)
-        if limit := next(filter(None, limits), None):
-            size.max_output_tokens = min(limit, MOST)
-        size.streamed, size.background = flag(fields.get("stream")), flag(fields.get("background"))
-        if isinstance(previous := fields.get("previous_response_id"), str):
-            size.previous_response = previous
-        wanted = size.streamed and route.has_usage_on_request
-        if wanted and (changed := bodies.asking_for_usage(body, given)):
-            size.body, size.hide_usage = changed, True
-        return size
-
-    def _size_prompts(self, route: Format, body: bytes, fields: Json, image_tokens: int) -> Size:
-        prompts = find_prompts(route, fields)
-        if len(prompts) > MAX_PROMPTS:
-            message = f"The call has {len(prompts):,} prompts, and the limit is {MAX_PROMPTS:,}."
-            raise RequestError(Outcome.INVALID_REQUEST, message)
-        chat = prompts[0] if isinstance(prompts[0], Chat) else None
-        special = flag(fields.get("add_special_tokens"), default=not (chat and chat.templated))
-        read = prompts[:READ_PROMPTS]
-        embeds = as_list(fields.get("prompt_embeds"))
-        # An adapter is named as the model. Like a salt, it keeps vLLM from sharing blocks.
-        context = (fields.get("model"), fields.get("cache_salt"), special, embeds)
-        counts = [
-            self._count(prompt, context, READ_CHARS // len(read), image_tokens, special=special)
-            for prompt in read
-        ]
-        media = chat.media if chat else embeds
-        truncated = fields.get("truncate_prompt_tokens")
-        # A prompt that cannot fit must not make an engine empty itself to find room.
-        cap = positive_integer(truncated) or self.context_length
-        if cap and self.context_length:
-            cap = min(cap, self.context_length)
-        lengths = [count.tokens + image_tokens * len(embeds) for count in counts]
-        total = sum(min(length, cap or length) for length in lengths)
-        size = Size(body, max(total * len(prompts) // len(read), 1), len(prompts), len(prompts))
-
-        plain = not (media or truncated or fields.get("tools") or fields.get("chat_template"))
-        if plain and cap and route in (Format.CHAT, Format.COMPLETIONS):
-            size.overlong = any(count.at_least > cap for count in counts)
-        if len(prompts) == 1:
-            count = counts[0]
-            size.block_tokens = max(round(BLOCK_TOKENS * count.piece_tokens), 1)
-            # A truncated prompt loses its start, and with that its prefix.
-            is_whole = not truncated or total == lengths[0]
-            whole_blocks = min(total // size.block_tokens, MAX_BLOCKS)
-            size.blocks = tuple(count.blocks[:whole_blocks] if is_whole else ())
-            if not (media or truncated or fields.get("previous_response_id")):
-                size.features = count.features
-        return size
-
-    def _count(
-        self, prompt: Prompt, context: object, read_chars: int, image_tokens: int, *, special: bool
-    ) -> _Count:
-        tokenizer, messages = self.tokenizer, 0
-        chain = Chain(self.hash_key, (context, bool(tokenizer)), self._slices)
-        if isinstance(prompt, list):
-            chain.add_pieces(prompt)
-            return _Count(len(prompt), chain.blocks, at_least=len(prompt))
-        if isinstance(prompt, Chat):
-            template = tokenizer.template if tokenizer and prompt.templated else None
-            if (text := template.render(prompt) if template else None) is None:
-                text, messages = prompt.plain_text(), len(prompt.messages) * prompt.templated
+        options = options_of(route, given)
+        prompts = count_prompts(route, prompt_fields(route, given))
+        size = Size(
+            body=body,
+            prompt_tokens=0,
+            prompts=prompts,
+            sequences=min(prompts * options.copies, MAX_SEQUENCES),
+            max_output_tokens=options.max_output_tokens and min(options.max_output_tokens, MOST),
+            streamed=options.streamed,
+            format=route,
+            previous_response=options.previous_response,
+            background=options.background,
+            names_itself="request_id" in given,
+        )
+        if route is Format.AUDIO:
+            size.prompt_tokens = settings.router.image_tokens * (len(body) // CLIP_BYTES + 1)
         else:
-            text = prompt
+            self._measure(size, given, options, settings.router.image_tokens)
+        size.prompt_tokens = min(max(size.prompt_tokens, 1), MOST)
+        if size.streamed and size.sequences == 1 and settings.router.resumes:
+            size.may_resume = is_resumable(route, given)
+        if size.streamed and route.has_usage_on_request:
+            _ask_for_details(size, given)
+        return size
 
-        def split(part: str, is_first: bool) -> Sequence[Any]:
-            if tokenizer:
-                return tokenizer.encode(part, add_special_tokens=special and is_first)
-            return estimate.split(part)
+    def learn(self, size: Size, true_tokens: int) -> None:
+        """Takes the engine's own count for a call that it has served."""
+        if size.features:
+            self.estimator.learn(size.features, true_tokens)
+        elif size.is_checkable:
+            error = abs(size.prompt_tokens - true_tokens)
+            is_right = size.is_exact and error <= TOLERANCE * true_tokens + size.prompts
+            if not is_right and self.method == "exact":
+                message = "Sizes are approximate: a %s call counted as %d tokens, and had %d."
+                logger.warning(message, size.format, size.prompt_tokens, true_tokens)
+            self._was_right.append(is_right)
 
-        # Media count where they stand, so that a new image leaves the turns before it cached.
-        head, media = text[:read_chars], prompt.media if isinstance(prompt, Chat) else []
-        first, *rest = MEDIA_MARK.split(head) if media else [head]
-        chain.add_text(first, split)
-        for index, following in zip(rest[::2], rest[1::2], strict=True):
-            chain.add_media(media[int(index)], image_tokens)
-            chain.add_text(following, split)
-        pieces = chain.pieces - image_tokens * len(rest[::2])
-        scale = len(text) / len(head) if head else 1.0
-        media_tokens = image_tokens * len(media)
+    def _measure(self, size: Size, given: Json, options: Options, image_tokens: int) -> None:
+        """Fills in what depends on the prompts. Trouble here never fails the call."""
+        fields = prompt_fields(size.format, given)
+        allowed_s = min(LEAST_CPU_S + CPU_S_PER_BYTE * len(size.body), MOST_CPU_S)
+        # A prompt that cannot fit must not make an engine empty itself to find room.
+        longest = self._longest_prompt(options)
+        values = (*fields.values(), options.kv_transfer_params)
+        if unread := [value for value in values if isinstance(value, Unread)]:
+            size.prompt_tokens = min(_tokens_in(unread, len(size.body)), longest * size.prompts)
+            return
+        try:
+            with cpu_limit(allowed_s):
+                counter = self._counter(given, image_tokens)
+                counts = _count_all(counter, size, fields, options)
+        except Exception as error:
+            # Only the class is logged: a message can quote text.
+            level = logging.DEBUG if isinstance(error, TooCostly) else logging.WARNING
+            logger.log(level, "A request is sized by its bytes, after a %s.", type(error).__name__)
+            size.prompt_tokens = min(len(size.body) // BYTES_PER_TOKEN, longest * size.prompts)
+            size.is_checkable = self.tokenizer is not None
+            return
 
-        if tokenizer:
-            tokens = round(pieces * scale) + TOKENS_PER_MESSAGE * messages + media_tokens
-            # Each cut in the text can add a token.
-            cuts = chain.cuts - 1 + (scale > 1)
-            return _Count(tokens, chain.blocks, at_least=0 if messages else pieces - cuts)
+        size.prompt_tokens = sum(min(count.tokens, longest) for count in counts)
+        digests = b"".join(count.digest for count in counts)
+        size.fingerprint = int.from_bytes(blake2b(digests, digest_size=8).digest()) >> 1 or 1
+        size.is_exact = all(count.is_exact for count in counts)
+        has_media = any(count.has_media for count in counts)
+        is_as_sent = not (has_media or options.truncates or options.previous_response)
+        size.is_checkable = is_as_sent and self.tokenizer is not None
+        if is_as_sent and size.format in (Format.CHAT, Format.COMPLETIONS):
+            # Tools leave doubt: a tool parser may change how they are rendered.
+            size.overlong = "tools" not in fields and any(c.at_least > longest for c in counts)
+        if len(counts) == 1:
+            (count,) = counts
+            size.features = count.features if is_as_sent else None
+            size.block_tokens = max(round(BLOCK_TOKENS * count.tokens_per_piece), 1)
+            loses_start = options.truncates and count.tokens > longest and not options.keeps_start
+            if options.reads_cache and not loses_start:
+                size.blocks = tuple(count.blocks[: size.prompt_tokens // size.block_tokens])
 
-        read = "".join([first, *rest[1::2]])
-        features = Features(*(x * scale for x in estimate.features_of(read, pieces)))
-        tokens = self.estimator.tokens(features) + media_tokens
-        piece_tokens = min(max(tokens / scale / max(chain.pieces, 1), 0.5), 4)
-        features = features._replace(messages=messages)
-        tokens = self.estimator.tokens(features) + media_tokens
-        return _Count(tokens, chain.blocks, piece_tokens, features=features)
+    def _longest_prompt(self, options: Options) -> int:
+        """The most tokens of one prompt that the engine will compute."""
+        room = self.context_length or MOST
+        if options.truncates:
+            room = max(room - (options.max_output_tokens or 0), 1)
+        return min(options.truncate_to or room, room)
+
+    def _counter(self, given: Json, image_tokens: int) -> Counter:
+        model, tokenizer = as_text(given.get("model")), self.tokenizer
+        # An adapter, like a salt, keeps vLLM from sharing blocks.
+        adapter = "" if model in self.base_names else model
+        apart = (adapter, as_text(given.get("cache_salt")), tokenizer is None)
+        seed = digest_of(apart, self.hash_key)
+        return Counter(tokenizer, self.estimator, self._slices, seed, image_tokens)
+
+
+def _count_all(counter: Counter, size: Size, fields: Json, options: Options) -> list[Count]:
+    """One count for each prompt that the engine will run."""
+    dialect = counter.tokenizer.dialect if counter.tokenizer else Dialect()
+    finder = PromptFinder(size.format, fields, dialect, len(size.body))
+    if size.format is Format.PAIRS:
+        return _count_pairs(counter, finder, options)
+    counts = [counter.count(prompt, options.add_special_tokens) for prompt in finder.prompts()]
+    ids = as_object(options.kv_transfer_params).get("prompt_token_ids")
+    if ids and isinstance(ids, list) and not any(count.has_media for count in counts):
+        return [counter.count(finder.plain(ids), add_special_tokens=False)]
+    for shared in finder.companions():
+        beside = counter.count(shared, add_special_tokens=False)
+        counts = [count.joined_to(beside) for count in counts]
+    return counts
+
+
+def _count_pairs(counter: Counter, finder: PromptFinder, options: Options) -> list[Count]:
+    """One query goes with every document, and several go with one each."""
+
+    def count(prompt: Prompt, most: int | None) -> Count:
+        found = counter.count(prompt, add_special_tokens=False)
+        return found._replace(tokens=min(found.tokens, most or found.tokens))
+
+    queries = [count(each, options.max_query_tokens) for each in finder.companions()]
+    around = counter.tokenizer.pair_tokens if counter.tokenizer else 0
+    return [
+        count(document, options.max_document_tokens).joined_to(query, around)
+        for query, document in zip(cycle(queries or [Count(0)]), finder.prompts())
+    ]
+
+
+def _tokens_in(unread: list[Unread], body_bytes: int) -> int:
+    """Fields that are nearly all numbers hold token ids, which are counted without parsing."""
+    outlines = [value.outline for value in unread]
+    if all(each.strings < 8 and each.stop - each.start < 16 * each.leaves for each in outlines):
+        return sum(field.leaves for field in outlines)
+    return body_bytes // BYTES_PER_TOKEN
+
+
+def _ask_for_details(size: Size, given: Json) -> None:
+    """Asks for what the Router needs of a stream: its usage, and token ids to resume it from."""
+    changes: Json = {}
+    options = given.get("stream_options")
+    if isinstance(options, dict | None) and _is_off(as_object(options).get("include_usage")):
+        # No client's options are large, so those of a huge body are not worth a copy.
+        kept = dict(options) if options and len(size.body) <= READ_CHARS else {}
+        # vLLM ignores this one without `include_usage`, so it must not take effect now.
+        kept.pop("continuous_usage_stats", None)
+        changes["stream_options"] = kept | {"include_usage": True}
+        size.hide_usage = True
+    if size.may_resume and lacks_token_ids(size.format, given):
+        changes["return_token_ids"] = True
+        size.hide_token_ids = True
+    if changes:
+        size.body = bodies.with_fields(size.body, changes)
+
+
+def _is_off(switch: object) -> bool:
+    """A value that vLLM would refuse counts as on, so that it is left for vLLM to refuse."""
+    return switch is None or not bodies.flag(switch, default=True)

@@ -1,6 +1,5 @@
 """Every route of vLLM 0.32 to 0.35, and what the Router does with a call to it."""
 
-import re
 from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
@@ -120,13 +119,3 @@ ROUTES: dict[tuple[str, str], Route] = {
     ),
     **_each(Handling.CLOSED, "DELETE", "/adapters/{adapter_name}"),
 }
-PATHS = {path for (_, path), route in ROUTES.items() if route.handling is not Handling.CLOSED}
-
-_STORED = re.compile(r"/v1/responses/([^/]+)(/cancel)?")
-
-
-def template_of(path: str) -> tuple[str, str | None]:
-    """The path as `ROUTES` has it, and the id of a stored response in it."""
-    if path not in PATHS and (stored := _STORED.fullmatch(path)):
-        return "/v1/responses/{response_id}" + (stored[2] or ""), stored[1]
-    return path, None

@@ -1,81 +1,15 @@
+import base64
 import json
 import random
 from dataclasses import replace
 from unittest.mock import Mock
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from ewsjf_ray.config import Settings
 from ewsjf_ray.protocol.outcomes import RequestError
-from ewsjf_ray.sizing.estimate import Estimator
-from ewsjf_ray.sizing.sizer import Sizer
-from ewsjf_ray.sizing.tokenizer import Tokenizer
 from ewsjf_ray.vllm_api.routes import Format
 from tests.router.word_tokenizer import TEMPLATE_TOKENS, words, write_model
-
-SETTINGS = Settings()
-NAMES = """messages prompt input role content type text tools tool_calls function arguments system
-instructions n stream stream_options include_usage max_tokens truncate_prompt_tokens image_url
-source chat_template_kwargs documents cache_salt add_special_tokens output user""".split()  # noqa: SIM905
-names = st.sampled_from(NAMES)
-scalars = st.none() | st.booleans() | st.integers() | st.floats() | names
-texts = st.text(st.characters(exclude_categories=[]), max_size=8)
-values = st.recursive(
-    scalars | texts,
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(names, inner, max_size=4),
-    max_leaves=12,
-)
-turns = st.lists(st.fixed_dictionaries({"role": values, "content": values, "tool_calls": values}))
-objects = st.builds(
-    lambda fields, more: fields | more,
-    st.dictionaries(names, values, max_size=6),
-    st.fixed_dictionaries({}, optional={"messages": turns, "stream": st.just(True)}),
-)
-
-
-def sizer_for(folder=None, context_length=None):
-    sizer = Sizer(Estimator())
-    sizer.tokenizer = folder and Tokenizer(folder)
-    sizer.context_length = context_length
-    return sizer
-
-
-def size(sizer, route=Format.CHAT, **fields):
-    return sizer.size(route, json.dumps(fields).encode(), SETTINGS)
-
-
-def user(content):
-    return [{"role": "user", "content": content}]
-
-
-@pytest.fixture(scope="module")
-def exact(model_folder):
-    return sizer_for(model_folder, context_length=4096)
-
-
-@settings(derandomize=True, max_examples=200, deadline=None, database=None)
-@given(route=st.sampled_from(Format), fields=objects)
-def test_any_object_is_sized_and_only_its_stream_options_change(exact, route, fields):
-    for sizer in (exact, sizer_for()):
-        found = size(sizer, route, **fields)
-        assert found.prompt_tokens >= 1
-        assert found.sequences >= 1
-        sent, ignored = json.loads(found.body), {"stream_options": None}
-        assert json.dumps(sent | ignored) == json.dumps(json.loads(json.dumps(fields)) | ignored)
-
-
-@settings(derandomize=True, max_examples=500, deadline=None, database=None)
-@given(at=st.integers(0, 70), junk=st.binary(max_size=6), cut=st.integers(0, 70))
-def test_damaged_bytes_are_sized_or_refused_with_a_400(exact, at, junk, cut):
-    body = json.dumps({"messages": user("a b"), "stream": True}).encode()
-    try:
-        found = exact.size(Format.CHAT, body[:at] + junk + body[at + cut :], SETTINGS)
-    except RequestError as refusal:
-        assert refusal.outcome.status == 400
-    else:
-        assert isinstance(json.loads(found.body), dict)
+from tests.sizing.sizers import size, sizer_for, user
 
 
 def test_every_route_counts_its_whole_prompt(exact):
@@ -117,7 +51,7 @@ def test_only_a_prompt_that_is_sure_to_be_refused_skips_the_wait(exact):
 
 def test_a_call_of_too_many_prompts_is_refused(exact):
     assert size(exact, Format.COMPLETIONS, prompt=[""] * 16_384).prompts == 16_384
-    with pytest.raises(RequestError, match="16,385 prompts") as refusal:
+    with pytest.raises(RequestError, match="16,513 prompts") as refusal:
         size(exact, Format.COMPLETIONS, prompt=[""] * 16_385, prompt_embeds=[""] * 128)
     assert refusal.value.outcome.status == 400
 
@@ -228,10 +162,8 @@ def test_the_template_gets_the_arguments_and_roles_that_vllm_gives_it(tmp_path):
         "{% for m in messages %}{% if m.role == 'system' %}w1 {% endif %}{{ m.content }} "
         "{% endfor %}{% if enable_thinking %}w1 w1 {% endif %}{{ reasoning_effort }}"
     )
-    sizer = sizer_for()
-    sizer.tokenizer = Tokenizer(
-        write_model(tmp_path, chat_template=template), None, {"enable_thinking": True}
-    )
+    folder = write_model(tmp_path, chat_template=template)
+    sizer = sizer_for(folder, template_args={"enable_thinking": True})
 
     def tokens(route=Format.CHAT, **fields):
         return size(sizer, route, **{"messages": user("w2"), "input": "w2"} | fields).prompt_tokens
@@ -243,3 +175,127 @@ def test_the_template_gets_the_arguments_and_roles_that_vllm_gives_it(tmp_path):
     assert tokens(Format.MESSAGES, thinking={"type": "disabled"}) == 2
     assert tokens(Format.RESPONSES, reasoning={"effort": "none"}) == 2
     assert tokens(messages=[*user("w2"), {"role": "developer", "content": "w3"}]) == 5
+
+
+def test_many_short_prompts_do_not_hide_the_long_ones_after_them(model_folder):
+    prompts = ["w1"] * 2048 + [words(4000)] * 200
+    found = size(sizer_for(model_folder), Format.COMPLETIONS, prompt=prompts)
+    assert found.prompt_tokens == pytest.approx(2 * 2048 + 200 * 4001, rel=0.15)
+    assert found.sequences == 2248
+
+
+def test_a_query_is_charged_for_each_document(exact):
+    call = {"query": words(300), "documents": [words(100)] * 50}
+    assert size(exact, Format.PAIRS, **call).prompt_tokens == 50 * (300 + 100 + 1)
+    limits = {"max_tokens_per_query": 10, "max_tokens_per_doc": 20}
+    assert size(exact, Format.PAIRS, **call, **limits).prompt_tokens == 50 * (10 + 20 + 1)
+
+
+@pytest.mark.parametrize("ids", [100_000, 1_000_000])
+def test_token_ids_are_counted_even_when_they_are_too_many_to_parse(ids):
+    given = {"prompt_token_ids": [300] * ids}
+    assert size(sizer_for(), messages=user("hi"), kv_transfer_params=given).prompt_tokens == ids
+    assert size(sizer_for(), Format.COMPLETIONS, prompt=[300] * ids).prompt_tokens == ids
+
+
+def test_a_field_that_is_too_dense_to_parse_leaves_the_others_readable(exact):
+    found = size(exact, messages=user(words(10)), made_up=[[]] * 100_000, stream=True, n=2)
+    assert (found.prompt_tokens, found.sequences) == (10 + TEMPLATE_TOKENS, 2)
+    assert json.loads(found.body)["stream_options"] == {"include_usage": True}
+
+
+def test_each_prompt_embedding_is_a_prompt_as_long_as_its_tensor(tmp_path):
+    (write_model(tmp_path) / "config.json").write_text('{"hidden_size": 512}')
+    tensor = base64.b64encode(bytes(1500 + 200 * 512 * 2)).decode()
+    found = size(sizer_for(tmp_path), Format.COMPLETIONS, prompt="w1", prompt_embeds=[tensor] * 3)
+    assert (found.prompts, found.prompt_tokens) == (4, 2 + 3 * 200)
+
+
+def test_the_names_of_one_model_share_blocks(model_folder):
+    sizer = sizer_for(model_folder)
+    sizer.base_names = frozenset({"llama", "alias"})
+    llama, alias, adapter = (
+        size(sizer, messages=user(words(600)), model=name).blocks
+        for name in ("llama", "alias", "adapter")
+    )
+    assert llama == alias != adapter
+
+
+@pytest.mark.parametrize(
+    ("route", "fields", "is_cached"),
+    [
+        (Format.CHAT, {"prompt_logprobs": 0}, False),
+        (Format.CHAT, {"echo": True}, False),
+        (Format.CHAT, {"truncate_prompt_tokens": 300}, False),
+        (Format.CHAT, {"truncate_prompt_tokens": 300, "truncation_side": "right"}, True),
+        (Format.COMPLETIONS, {"echo": True}, True),
+        (Format.COMPLETIONS, {"echo": True, "logprobs": 0}, False),
+        (Format.TOKENS, {"sampling_params": {"prompt_logprobs": 1}}, False),
+        (Format.EMBEDDINGS, {"task": "token_embed"}, False),
+    ],
+)
+def test_a_call_that_cannot_hit_the_cache_has_no_blocks(exact, route, fields, is_cached):
+    call = {"messages": user(words(600)), "prompt": words(600), "token_ids": [1] * 600}
+    assert size(exact, route, **call).blocks
+    assert bool(size(exact, route, **call, **fields).blocks) == is_cached
+
+
+def test_a_retry_has_the_fingerprint_of_its_first_try(exact):
+    def fingerprint(call, **more):
+        return size(exact, Format.MESSAGES, **call | more).fingerprint
+
+    first, again = (claude_code_call(2, f"x-anthropic-billing-header: n={n};") for n in (1, 2))
+    assert fingerprint(first) == fingerprint(again, stream=True, metadata={"user_id": "u"}) > 0
+    assert fingerprint(first) != fingerprint(first, messages=first["messages"] + user("w1"))
+    assert fingerprint(first) != fingerprint(first, cache_salt="secret")
+
+
+def test_screenshots_in_a_large_body_leave_its_prefix_as_it_was(model_folder):
+    def blocks(turns):
+        pictures = [{"type": "image", "source": {"data": f"{n}" * 900_000}} for n in range(turns)]
+        results = [{"type": "tool_result", "content": [words(300), each]} for each in pictures]
+        return size(sizer, Format.MESSAGES, messages=user(results)).blocks
+
+    sizer = sizer_for(model_folder)
+    small, large = blocks(2), blocks(4)
+    assert len(small) > 2 * 1024 // 128
+    assert large[: len(small) - 1] == small[:-1]
+
+
+def test_the_status_says_approximate_while_recent_counts_were_not_the_engines(tmp_path):
+    template = "{{ raise_exception('no') if messages[1] else messages[0].content }}"
+    sizer = sizer_for(write_model(tmp_path, chat_template=template))
+    rendered, refused = (size(sizer, messages=user(words(500)) * turns) for turns in (1, 2))
+    with_image = size(sizer, messages=user([{"type": "image_url", "image_url": "x"}]))
+
+    sizer.learn(rendered, 500)
+    sizer.learn(with_image, 77)
+    assert sizer.method == "exact"
+    for found, true_tokens in ((refused, refused.prompt_tokens), (rendered, 600)):
+        sizer.learn(found, true_tokens)
+        assert sizer.method == "approximate"
+        for _ in range(100):
+            sizer.learn(rendered, 500)
+        assert sizer.method == "exact"
+
+
+@pytest.mark.parametrize(
+    ("file", "content"),
+    [
+        ("config.json", {"model_type": "gpt_oss"}),
+        ("config.json", {"architectures": ["DeepseekV4ForCausalLM"]}),
+        ("params.json", {"dim": 4096}),
+    ],
+)
+def test_a_model_with_a_renderer_of_its_own_is_never_called_exact(tmp_path, file, content):
+    (write_model(tmp_path) / file).write_text(json.dumps(content))
+    sizer = sizer_for(tmp_path, context_length=100)
+    assert sizer.method == "approximate"
+    assert not size(sizer, messages=user(words(500))).overlong
+
+
+def test_thinking_is_kept_low_where_the_template_cannot_turn_it_off(tmp_path):
+    template = "{{ messages[0].content }} {{ 'w1 w1' if reasoning_effort == 'low' }}"
+    sizer = sizer_for(write_model(tmp_path, chat_template=template))
+    call = {"messages": user("w2"), "thinking": {"type": "disabled"}}
+    assert size(sizer, Format.MESSAGES, **call).prompt_tokens == 3
