@@ -60,9 +60,7 @@ class Gateway:
     async def call(
         self, batch: Batch, url: str, body: bytes, request_id: str, on_admitted: Callable[[], None]
     ) -> Answer:
-        context = RequestContext(
-            tenant=batch.tenant, tenant_label=batch.tenant_label, priority=Priority.BATCH
-        )
+        context = RequestContext(tenant=batch.tenant, priority=Priority.BATCH)
         return await call_queued(
             self.api.queued, url, body, context, request_id, on_admitted=on_admitted
         )

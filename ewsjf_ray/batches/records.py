@@ -70,7 +70,6 @@ class Batch(Struct, frozen=True, kw_only=True):
     """It also stands for the format of the batch's checkpoints."""
     id: str
     tenant: str
-    tenant_label: str
     endpoint: str
     input_file_id: str
     input_bytes: int

@@ -19,7 +19,7 @@ from ewsjf_ray.batches.forms import BatchesQuery, FilesQuery, NewBatch, kept_s
 from ewsjf_ray.batches.records import Batch, File, new_id
 from ewsjf_ray.batches.service import Service
 from ewsjf_ray.config import describe
-from ewsjf_ray.protocol.batches import KEY_HEADER, TENANT_HEADER, TENANT_LABEL_HEADER
+from ewsjf_ray.protocol.batches import KEY_HEADER, TENANT_HEADER
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.router.http.errors import error_body, error_headers
 
@@ -127,7 +127,6 @@ class Server:
         batch = Batch(
             id=new_id("batch_"),
             tenant=file.tenant,
-            tenant_label=unquote(request.headers[TENANT_LABEL_HEADER]),
             endpoint=asked.endpoint,
             input_file_id=file.id,
             input_bytes=file.bytes,

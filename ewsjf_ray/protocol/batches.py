@@ -16,10 +16,9 @@ STOP_S = 5.0
 MAX_LINE_BYTES = 256 * 1024 * 1024
 """Of orders or a report. Far more than either needs."""
 
-# A Router adds these to each call that it passes on. The last two are percent-encoded.
+# A Router adds these to each call that it passes on. The tenant is percent-encoded.
 KEY_HEADER = "x-ewsjf-worker-key"
 TENANT_HEADER = "x-ewsjf-tenant"
-TENANT_LABEL_HEADER = "x-ewsjf-tenant-label"
 
 
 def file_too_large() -> RequestError:

@@ -170,4 +170,4 @@ class BatchWorker:
     def _take(self, report: Report) -> None:
         self._report = report
         for name, model in self._models.items():
-            model.batch_pressure = report.pressure.get(name, 0.0)
+            model.pool.batch_pressure = report.pressure.get(name, 0.0)

@@ -50,16 +50,13 @@ class BatchRoutes:
         if not call.settings.current.batches.enabled:
             message = "The Files and Batch APIs are turned off by batches.enabled."
             raise RequestError(Outcome.NOT_FOUND, message)
-        context = call.settings.access.context(client)
-        headers = {
-            batches.TENANT_HEADER: quote(context.tenant),
-            batches.TENANT_LABEL_HEADER: quote(context.tenant_label),
-        }
+        tenant = call.settings.access.context(client).tenant
+        headers = {batches.TENANT_HEADER: quote(tenant)}
         if (client.method, client.path) != ("POST", "/v1/files"):
             return await _pass_on(call, headers, await call.read_body())
         if (content_type := client.header(b"content-type")).isprintable():
             headers["content-type"] = content_type
-        async with self._spooled(call, context.tenant) as form:
+        async with self._spooled(call, tenant) as form:
             await _pass_on(call, headers | {"content-length": str(form.tell())}, form)
 
     @asynccontextmanager

@@ -17,7 +17,7 @@ FILE_V1 = {
     **{"purpose": "batch", "bytes": 2, "created_at": 1, "expires_at": 2},
 }
 BATCH_V1 = {
-    **{"format_version": 1, "id": "batch_1", "tenant": "t", "tenant_label": "other"},
+    **{"format_version": 1, "id": "batch_1", "tenant": "t"},
     **{"endpoint": "/v1/completions", "input_file_id": "file-deleted", "input_bytes": 2},
     **{"completion_window": "24h", "created_at": 1, "expires_at": 2, "keep_s": 9},
     **{"keep_output_s": 9, "status": "in_progress", "reached_at": {"in_progress": 1}, "total": 1},
