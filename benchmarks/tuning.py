@@ -1,14 +1,13 @@
 """What tuning gains, on a virtual clock.
 
-    python -m benchmarks.tuning slo | search | numbers | partition
+    python -m benchmarks.tuning rounds | flags | numbers | partition
 
-The searchers, the reward and the promotion rules are the product's. They are driven here without
-a Tuner, one trial at a time, which saves starting Ray for each trial.
+The searcher, the reward and the promotion rules are the product's. They are driven here without
+a Tuner, one trial at a time, which saves starting Ray.
 """
 
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
 from itertools import product
@@ -17,178 +16,144 @@ from typing import NamedTuple
 
 import numpy as np
 import typer
-from ray.tune.search.hyperopt import HyperOptSearch
 
 from benchmarks.cells import WORKLOADS, Cell, recorded
 from benchmarks.output import heading, row
-from benchmarks.sessions import Case as Sessions
 from ewsjf_ray.config import Slo, TuningSettings
 from ewsjf_ray.learning.partition import refine_and_prune
-from ewsjf_ray.learning.slo import attainment
 from ewsjf_ray.scheduling.policy import Partitioning, Policy
 from ewsjf_ray.simulation.capacity import saturation_rate
+from ewsjf_ray.simulation.default_flags import default_flags
+from ewsjf_ray.tuning.decision import StepFlags
 from ewsjf_ray.tuning.edits import with_values
+from ewsjf_ray.tuning.flag_advice import advise_flags
 from ewsjf_ray.tuning.promotion import conclude, replayed_windows
-from ewsjf_ray.tuning.replay import Replay, as_recorded
+from ewsjf_ray.tuning.replay import Replay
 from ewsjf_ray.tuning.search import Trial, searcher
-from ewsjf_ray.tuning.space import Space, paced
-from ewsjf_ray.workloads.transforms import at_rate, clip, first, mean_rate
+from ewsjf_ray.tuning.space import Space
+from ewsjf_ray.workloads.transforms import at_rate, clip, first
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
 TUNING = TuningSettings()
-SEEDS = range(5)
-TRACES = ("Azure", "BurstGPT", "ShareGPT", "Mooncake", "sessions")
-LOAD, USERS = 0.7, 20
-ROUND_REQUESTS, WHOLE_REQUESTS = 2000, 12_000
-BUDGETS = (1, 8, 32)
+ENGINES, LOAD = 2, 0.8
+ROUND_REQUESTS = 1000
+NUMBERS_REQUESTS = 400
+WARM_UP = 100
+OTHER_FLAGS = StepFlags(2048, 0)
+"""vLLM's own, on an A100."""
 
 
 class Case(NamedTuple):
     trace: str
-    tight: str
+    slo: str
 
     def __str__(self) -> str:
-        return f"{self.trace}, tight on {self.tight}"
+        return f"{self.trace}, {self.slo}"
 
-    def replay(self, seed: int = 0) -> Replay:
-        """Both SLOs are multiples of the engine's own times, so one rule serves every profile."""
-        whole = _whole(self.trace, seed)
-        cost = whole.setup.profile.prefill_cost()
-        step, per_1k = cost.c0, cost(1000) - cost.c0
-        slo = Slo(ttft=10 * step, ttft_per_1k_tokens=2 * per_1k, tpot=20 * step)
-        if self.tight != "TTFT":
-            slo = Slo(ttft=500 * step, ttft_per_1k_tokens=10 * per_1k, tpot=3.5 * step)
-        return replace(whole, slo=slo)
+    def replays(self) -> tuple[Replay, Replay]:
+        """The requests of the round, and those that follow. Each stretch runs at `LOAD`."""
+        seen, following = _stretches(self.trace)
+        profile = seen.setup.profile
+        step, per_1k = profile.times.idle_step_s, profile.times.prefill(0, 1000)
+        slo = {
+            "quick start": Slo(ttft=10 * step, ttft_per_1k_tokens=2 * per_1k, tpot=20 * step),
+            "smooth": Slo(ttft=500 * step, ttft_per_1k_tokens=10 * per_1k, tpot=3.5 * step),
+            "no SLO": Slo(),
+        }[self.slo]
+        setup = replace(seen.setup, slo=slo, flags=default_flags(profile, slo))
+        return replace(seen, setup=setup), replace(following, setup=setup)
 
 
-CASES = [Case(*pair) for pair in product(TRACES, ("TTFT", "time per token"))]
+TRACES = ("Azure", "BurstGPT", "Mooncake")
+CASES = [Case(*pair) for pair in product(TRACES, ("quick start", "smooth"))]
 
 
 @cache
-def _whole(name: str, seed: int) -> Replay:
-    """A public trace runs at the rate that puts its first stretch at `LOAD`."""
-    if name == "sessions":
-        setup = Cell("Mooncake", 4, LOAD).ours
-        return Replay(as_recorded(Sessions(USERS).trace(seed), setup), setup)
-    setup = Cell(name, 4, LOAD).ours
-    whole = first(recorded(WORKLOADS[name].source), WHOLE_REQUESTS)
-    whole = clip(whole, setup.profile.max_model_len).trace
-    stretch = first(whole, ROUND_REQUESTS)
-    faster = LOAD * saturation_rate(stretch, setup, "lmetric") / mean_rate(stretch)
-    return Replay(at_rate(whole, faster * mean_rate(whole)), setup)
-
-
-def drive(search, space, replay, trials):
-    done = []
-    for number in range(trials):
-        policy = space.policy(search.suggest(str(number)))
-        done.append(Trial(policy, replay.terms(TUNING.reward, policy)))
-        search.on_trial_complete(str(number), done[-1].results)
-    return done
-
-
-def in_parallel(work, items):
-    with ProcessPoolExecutor() as pool:
-        yield from pool.map(work, items)
+def _stretches(name: str) -> list[Replay]:
+    setup = Cell(name, ENGINES, LOAD).ours
+    whole = first(recorded(WORKLOADS[name].source), 2 * ROUND_REQUESTS)
+    whole = Replay(clip(whole, setup.profile.max_model_len).trace, setup)
+    stretches = []
+    for start in (0, ROUND_REQUESTS):
+        trace = whole.part(start, start + ROUND_REQUESTS).trace
+        rate = LOAD * saturation_rate(trace, setup, "lmetric")
+        stretches.append(Replay(at_rate(trace, rate), setup, WARM_UP))
+    return stretches
 
 
 def missed(replay, policy):
-    return 1 - attainment(replay.slo, replay.run(policy).timings)
+    return f"{replay.experience(policy).slo_missed:.1%}"
 
 
-def one_round(case):
-    """Misses before and after, on the requests that follow the round's, and on the whole trace."""
-    whole = case.replay()
-    seen, later = whole.part(None, ROUND_REQUESTS), whole.part(ROUND_REQUESTS, 2 * ROUND_REQUESTS)
-    if case.trace == "sessions":
-        later, whole = case.replay(seed=1), case.replay(seed=2)
-    started = time.process_time()
-    (searched, unseen), space = seen.split(), Space(Policy(), seen)
-    trials = drive(searcher(space, space.first_points(), 0), space, searched, TUNING.trials)
-    windows = partial(replayed_windows, unseen, Policy())
-    reason, winner = conclude(trials, space, searched, windows, TUNING.min_gain)
-    print(f"{case}: {reason}.", file=sys.stderr)
-    seconds = time.process_time() - started
-    before = [missed(each, Policy()) for each in (later, whole)]
-    after = [missed(each, winner) for each in (later, whole)] if winner else before
-    return bool(winner), before, after, seconds
+def run_trials(space, replay, count):
+    search, trials = searcher(space, seed=0), []
+    for number in range(count):
+        policy = space.policy(search.suggest(str(number)))
+        trials.append(Trial(policy, replay.terms(TUNING.reward, policy)))
+        search.on_trial_complete(str(number), trials[-1].results)
+    return trials
 
 
 @app.command()
-def slo():
-    """One round from the default policy, judged on traffic that it did not see."""
-    columns = ("promoted", "misses in what follows", "in the whole trace", "CPU seconds")
-    heading("One round", "", *columns)
-    cuts = []
-    for case, (won, before, after, seconds) in zip(
-        CASES, in_parallel(one_round, CASES), strict=True
-    ):
-        changes = (
-            f"{a:.1%} to {b:.1%}" if won else f"{a:.1%}" for a, b in zip(before, after, strict=True)
-        )
-        row(case, "yes" if won else "no", *changes, f"{seconds:.0f}")
-        cuts += [1 - after[0] / before[0]] if before[0] > 0.1 else []
-    print(f"\nWhere the default misses over 10%, the median cut is {median(cuts):.0%}.")
+def rounds(trials: int = TUNING.trials):
+    """One round from the default policy, judged on the traffic that follows it."""
+    heading("One round", "", "best trial", "promoted", "misses in what follows", "CPU seconds")
+    for case in CASES:
+        seen, following = case.replays()
+        started = time.process_time()
+        (searched, unseen), space = seen.split(), Space(Policy(), seen)
+        tried = run_trials(space, searched, trials)
+        windows = partial(replayed_windows, unseen, Policy())
+        decision = conclude(tried, space, searched, windows, TUNING.min_gain)
+        seconds = time.process_time() - started
+        print(f"{case}: {decision.reason}.", file=sys.stderr)
 
-
-def both_searches(seed):
-    """With no hint but the default policy, each on another stretch."""
-    whole = Case("Azure", "time per token").replay()
-    replay = whole.part(1000 * seed, 1000 * (seed + 1), warm_up=100)
-    space = Space(Policy(), replay)
-    start = [space.point(Policy())]
-    random = HyperOptSearch(
-        HyperOptSearch.convert_search_space(space.domains()),
-        *("reward", "max", start),
-        n_initial_points=max(BUDGETS),
-        random_state_seed=seed,
-    )
-    return [
-        np.maximum.accumulate(
-            [trial.reward for trial in drive(chosen, space, replay, max(BUDGETS))]
-        )
-        for chosen in (searcher(space, start, seed), random)
-    ]
+        misses = missed(following, Policy())
+        if decision.winner:
+            misses += f" to {missed(following, decision.winner)}"
+        best = np.argmax([trial.reward for trial in tried]) + 1
+        row(case, best, "yes" if decision.winner else "no", misses, f"{seconds:.0f}")
 
 
 @app.command()
-def search():
-    """HyperOpt against random search."""
-    hyperopt, random = np.array(list(in_parallel(both_searches, SEEDS))).swapaxes(0, 1)
-    heading("Best reward", "trials", "HyperOpt", "random", "seeds on which HyperOpt leads")
-    for budget in BUDGETS:
-        ours, theirs = hyperopt[:, budget - 1], random[:, budget - 1]
-        row(
-            budget,
-            *(f"{each.mean():.3f} ± {each.std():.3f}" for each in (ours, theirs)),
-            sum(ours > theirs),
-        )
+def flags():
+    """The advice on step flags, to engines on our default flags and on vLLM's own."""
+    heading("Advice on flags", "", "flags", "advised", "misses in what follows")
+    for case in CASES:
+        seen, following = case.replays()
+        for start in (StepFlags.of(seen.capacities[0]), OTHER_FLAGS):
+            advice = advise_flags(*seen.with_flags(start).split(), Policy())
+            misses = missed(following.with_flags(start), Policy())
+            if advice:
+                misses += f" to {missed(following.with_flags(advice.flags), Policy())}"
+            row(case, _pair(start), _pair(advice.flags) if advice else "none", misses)
+
+
+def _pair(step_flags):
+    return " / ".join(map(str, step_flags))
 
 
 def swings(case):
-    replay = case.replay().part(None, 600, warm_up=100)
-    start = paced(Policy(), replay)
+    """For each number, the largest change in the penalty that an end of its range makes."""
+    replay = case.replays()[0].part(None, NUMBERS_REQUESTS, warm_up=WARM_UP)
+    usual = replay.experience(Policy()).penalty
 
-    def penalty(name, value):
-        return replay.measure(with_values(start, [(name, value)])).experience.penalty
+    def change(name, value):
+        return abs(replay.experience(with_values(Policy(), [(name, value)])).penalty - usual)
 
-    usual = replay.measure(start).experience.penalty
-    return {
-        name: max(abs(penalty(name, end) - usual) for end in span[:2])
-        for name, span in Space(start, replay).ranges.items()
-    }
+    ranges = Space(Policy(), replay).ranges
+    return {name: max(change(name, r.low), change(name, r.high)) for name, r in ranges.items()}
 
 
 @app.command()
 def numbers():
-    """How far each number alone moves the user penalty, from one end of its range to the other."""
-    found = dict(zip(CASES, in_parallel(swings, CASES), strict=True))
-    heading("Change in the user penalty", "number", "median", "most", "where")
+    """How far each searched number alone moves the user penalty."""
     by_name = {}
-    for case, changes in found.items():
-        for name, change in changes.items():
+    for case in (*CASES, Case("Azure", "no SLO")):
+        for name, change in swings(case).items():
             by_name.setdefault(name, {})[case] = change
+    heading("Change in the user penalty", "number", "median", "most", "where")
     for name, changes in sorted(by_name.items(), key=lambda item: -max(item[1].values())):
         most = max(changes, key=changes.get)
         row(f"`{name}`", f"{median(changes.values()):.3f}", f"{changes[most]:.3f}", most)

@@ -41,7 +41,7 @@ def set_policy(
         typer.Argument(
             metavar="FILE | NAME=VALUE...",
             help="A whole policy in JSON or YAML (- for stdin), or changes to the live one, "
-            "such as admission.long_share=0.5.",
+            "such as bidding.margin=0.85.",
         ),
     ],
     url: UrlOption = DEFAULT_URL,

@@ -2,7 +2,9 @@
 
 import json
 import sys
+from collections.abc import Iterator
 from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -12,6 +14,7 @@ from ewsjf_ray.cli import cluster, options
 from ewsjf_ray.cli.documents import read_mapping, read_policy
 from ewsjf_ray.cli.errors import clear_errors, fail, tell
 from ewsjf_ray.cli.groups import HINTS, SLO, USERS, with_groups
+from ewsjf_ray.cli.hardware import GpuOption, Hardware, TensorParallelOption
 from ewsjf_ray.config import Settings, Slo, TuningMode, TuningSettings
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.edits import dotted, with_values
@@ -19,7 +22,9 @@ from ewsjf_ray.tuning.niceness import yield_the_cpu
 from ewsjf_ray.workloads.hints import Hints, Users
 
 if TYPE_CHECKING:
+    from ewsjf_ray.cli.offline import Scenario
     from ewsjf_ray.tuning.replay import Replay
+    from ewsjf_ray.tuning.rounds import TuningRound
 
 FORMAT_VERSION = 1
 DEFAULTS = Settings()
@@ -33,7 +38,13 @@ def tune(
         typer.Argument(help="Tune on a workload or a trace file, with no server."),
     ] = None,
     app: Annotated[str, typer.Option(help="The Serve application to tune.")] = "ewsjf",
-    model: options.OneOfModelsOption = None,
+    model: Annotated[
+        str | None,
+        typer.Option(
+            help="Which model, where the application serves several. "
+            "With a trace and --gpu: a Hugging Face name or a folder."
+        ),
+    ] = None,
     address: Annotated[
         str | None,
         typer.Option(help="Its Ray cluster. Default: RAY_ADDRESS, or the one that runs here."),
@@ -49,6 +60,8 @@ def tune(
     requests: options.RequestsOption = None,
     rate: options.RateOption = None,
     profile: options.ProfileOption = None,
+    gpu: GpuOption = None,
+    tensor_parallel_size: TensorParallelOption = None,
     engines: Annotated[int | None, typer.Option(min=1, help="With a trace. Default: 4.")] = None,
     policy: Annotated[
         Path | None, typer.Option(help="With a trace: the policy to beat. Default: the built-in.")
@@ -65,64 +78,98 @@ def tune(
     overrides: list[tuple[str, Any]] = list(dotted(read_mapping(experiment))) if experiment else []
     overrides += [(name, value) for name, value in (("trials", trials), ("mode", mode)) if value]
     tuning = with_values(TuningSettings(), overrides)
-    if trace is None and any((requests, rate, profile, engines, policy, state_dir, users)):
-        raise ValueError(
-            "--requests, --rate, --profile, --engines, --policy, --state-dir and --users go with "
-            "a trace: a running application has its own"
-        )
+    for_a_trace = {
+        "--requests": requests,
+        "--rate": rate,
+        "--profile": profile,
+        "--gpu": gpu,
+        "--tensor-parallel-size": tensor_parallel_size,
+        "--engines": engines,
+        "--policy": policy,
+        "--state-dir": state_dir,
+        "--users": users,
+    }
+    if trace is None and (given := [flag for flag, value in for_a_trace.items() if value]):
+        raise ValueError(f"{given[0]} goes with a trace: a running application has its own")
     if trace is not None and tuning.mode == "live":
         raise ValueError("live mode runs on an application, not on a trace")
 
     yield_the_cpu()
     cluster.before_importing_ray()
-    from ewsjf_ray.cli.offline import load_replay
+    from ewsjf_ray.cli.offline import load_scenario
     from ewsjf_ray.policies.versions import SwapRefused
+    from ewsjf_ray.queue_manager.tuning.client import ServedApplication
     from ewsjf_ray.tuning.rounds import tune_application, tune_trace
 
     try:
         with redirect_stdout(sys.stderr if as_json else sys.stdout):
             if trace is None:
                 cluster.connect(address)
-                done = tune_application(app, model, overrides, slo, seed)
+                done = tune_application(ServedApplication(app, model), overrides, slo, seed)
             else:
                 start = read_policy(policy) if policy else Policy()
-                workload = (trace, requests, rate, seed or 0, users, hints)
-                replay, notes = load_replay(*workload, profile, engines or 4, slo)
-                tell(notes)
-                replay = _recorded(replay, start, None if requests else tuning.replay_requests)
+                scenario = load_scenario(
+                    trace,
+                    requests=requests,
+                    rate=rate,
+                    seed=seed or 0,
+                    users=users,
+                    hints=hints,
+                    hardware=Hardware(profile, model, gpu, tensor_parallel_size),
+                    engines=engines or 4,
+                    slo=slo,
+                )
+                tell(scenario.notes)
+                replay = _replay(scenario, start, None if requests else tuning.replay_requests)
                 if len(replay) >= tuning.min_requests:
                     cluster.start_ray()
                 done = tune_trace(replay, start, tuning, state_dir or DEFAULTS.state_dir, seed)
     except SwapRefused as refusal:
         fail(refusal)
 
-    decision, folder, attainment = done
     if as_json:
-        report = {
-            "format_version": FORMAT_VERSION,
-            "promoted": decision.winner is not None,
-            "reason": decision.reason,
-            "slo_attainment": attainment,
-            "policy": decision.winner and decision.winner.model_dump(),
-            "results": folder and str(folder),
-        }
-        return print(json.dumps(report, indent=2))
-    verdict = "No change" if not decision.winner else "Better policy" if trace else "Promoted"
-    print(f"{verdict}: {decision.reason}.")
-    if attainment is not None:
-        print(f"Simulated SLO attainment, on all the replayed traffic: {attainment:.1%}.")
-    if folder:
-        print(f"Results: {folder}")
-    if decision.winner and trace:
-        print(f"To use it: ewsjf policy set {folder}/policy.json")
+        print(json.dumps(_as_json(done), indent=2))
+    else:
+        print("\n".join(_as_text(done, on_trace=trace is not None)))
 
 
-def _recorded(replay: "Replay", policy: Policy, most_requests: int | None) -> "Replay":
-    from dataclasses import replace
+def _as_json(done: "TuningRound") -> dict[str, Any]:
+    decision = done.decision
+    return {
+        "format_version": FORMAT_VERSION,
+        "promoted": decision.winner is not None,
+        "reason": decision.reason,
+        "slo_attainment_before": decision.attainment_before,
+        "slo_attainment": decision.attainment_after,
+        "flag_advice": decision.flag_advice and decision.flag_advice.as_json(),
+        "policy": decision.winner and decision.winner.model_dump(),
+        "results": done.folder and str(done.folder),
+    }
 
-    from ewsjf_ray.tuning.replay import as_recorded
 
-    replay = replace(replay, trace=as_recorded(replay.trace, replace(replay.setup, policy=policy)))
+def _as_text(done: "TuningRound", *, on_trace: bool) -> Iterator[str]:
+    decision = done.decision
+    verdict = "Better policy" if on_trace else "Promoted"
+    yield f"{verdict if decision.winner else 'No change'}: {decision.reason}."
+    if decision.attainment_before is not None and decision.attainment_after is not None:
+        yield (
+            f"SLO attainment on the newest traffic: {decision.attainment_before:.1%} before "
+            f"this round, {decision.attainment_after:.1%} after."
+        )
+    if decision.flag_advice:
+        yield decision.flag_advice.summary
+    if done.folder:
+        yield f"Results: {done.folder}"
+    if decision.winner and on_trace:
+        yield f"To use it: ewsjf policy set {done.folder}/policy.json"
+
+
+def _replay(scenario: "Scenario", policy: Policy, most_requests: int | None) -> "Replay":
+    """The scenario's newest requests, as an application with this policy would have seen them."""
+    from ewsjf_ray.tuning.replay import Replay, as_recorded
+
+    setup = replace(scenario.setup, policy=policy)
+    replay = Replay(as_recorded(scenario.trace, setup), setup)
     if not most_requests or len(replay) <= most_requests:
         return replay
     tell(

@@ -47,6 +47,10 @@ class Experience(NamedTuple):
     slo_missed_long: float = 0.0
 
     @property
+    def attainment(self) -> float | None:
+        return 1 - self.slo_missed if self.slo_requests else None
+
+    @property
     def penalty(self) -> float:
         """Eq. 5's U: misses for the requests that have an objective, and latency for the rest."""
         guarded = (self.long_penalty + self.throughput_penalty) / 2

@@ -6,7 +6,7 @@ from typing import Any
 
 import ray
 
-PATIENCE_S = 300
+TIMEOUT_S = 300
 
 
 @ray.remote(num_cpus=0)
@@ -15,8 +15,8 @@ def _call(function: Callable[..., Any], *args: Any) -> Any:
 
 
 async def offload(function: Callable[..., Any], *args: Any) -> Any:
-    """As a Ray task that books no CPU, so that a full cluster cannot hold it up."""
+    """Runs it as a Ray task that books no CPU, so that a full cluster cannot hold it up."""
     if not ray.is_initialized():
         return await asyncio.to_thread(function, *args)
-    async with asyncio.timeout(PATIENCE_S):
+    async with asyncio.timeout(TIMEOUT_S):
         return await _call.options(name=function.__name__.strip("_")).remote(function, *args)

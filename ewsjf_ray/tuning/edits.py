@@ -1,4 +1,4 @@
-"""Changing settings and policies by dotted names, such as `admission.long_share`."""
+"""Changing settings and policies by dotted names, such as `bidding.margin`."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
@@ -9,7 +9,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 
 def with_values(model: Model, values: Iterable[tuple[str, Any]]) -> Model:
-    """A validated copy, so an unknown name is refused like any other fault."""
+    """A copy with these values. It is validated, so an unknown name is refused."""
     fields = model.model_dump()
     for name, value in values:
         *path, key = name.split(".")

@@ -12,7 +12,7 @@ import numpy as np
 from ewsjf_ray.learning.reward import Experience
 from ewsjf_ray.learning.timings import Timings
 from ewsjf_ray.scheduling.policy import Policy
-from ewsjf_ray.tuning.observation import Observation
+from ewsjf_ray.tuning.application import Observation
 from ewsjf_ray.workloads.transforms import open_loop
 
 MIN_REQUESTS = 30
@@ -23,8 +23,8 @@ SLACK = 1.05
 """Near saturation a small error in the engines' speed is a large one in latency, so the replay
 runs on engines this much slower than fitted."""
 LEAST_UNSTREAMED_BIAS = 0.5
-"""For streams it is 1, so that a lucky period before the swap raises no alarm after it. The TTFT
-of other calls is the scheduler's estimate, which runs low."""
+"""A bias is at least 1 for streams, so that a lucky period before the swap raises no alarm after
+it. The TTFT of other calls is the scheduler's estimate, which may run low."""
 
 
 class Bias(NamedTuple):
@@ -50,8 +50,9 @@ class Verdict(NamedTuple):
 
 
 def judge(seen: Observation, previous: Period, bias: Bias | None) -> Verdict:
-    # The Router imports this module, and has no use for the simulator or scikit-learn.
-    from ewsjf_ray.tuning.refit import replay_of
+    """Says whether the swap did harm. Pass the verdict's `bias` to the next check of it."""
+    # The manager imports this module, but runs it elsewhere and has no use for scikit-learn.
+    from ewsjf_ray.tuning.replay import replay_of
 
     real = seen.sample.timings()
     policy, since, swapped_at = previous
@@ -61,7 +62,7 @@ def judge(seen: Observation, previous: Period, bias: Bias | None) -> Verdict:
         return Verdict(None, bias)
 
     replay, start = replay_of(seen), real.arrived_at[0]
-    # Request for request as they really came, or the two could not be compared.
+    # Each request must come when it really did, or the two could not be compared.
     replay, yardstick = replace(replay, trace=open_loop(replay.trace)), seen.yardstick
 
     def replayed(slowdown: float) -> Timings:

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.state_dir import Folder
-from ewsjf_ray.tuning.promotion import Decision
+from ewsjf_ray.tuning.decision import Decision
 from ewsjf_ray.tuning.search import Trial
 
 FORMAT_VERSION = 1
@@ -40,7 +40,7 @@ def best_of(trials: Sequence[Trial]) -> list[Policy]:
 
 
 def new_round(state_dir: str, keep_rounds: int) -> Folder:
-    """Prunes first, so that rounds that get killed cannot pile up."""
+    """A folder for the next round. Old ones go first, so that killed rounds cannot pile up."""
     parent = Folder(state_dir, "tuning")
     rounds = [name for name in parent.names() if ROUND_NAME.fullmatch(name)]
     for name in rounds[: max(len(rounds) + 1 - keep_rounds, 0)]:
@@ -59,6 +59,9 @@ def write_round(
         "trials": len(trials),
         "promoted": decision.winner is not None,
         "reason": decision.reason,
+        "slo_attainment_before": decision.attainment_before,
+        "slo_attainment_after": decision.attainment_after,
+        "flag_advice": decision.flag_advice and decision.flag_advice.as_json(),
         "engines": setup.engines,
         "profile": setup.profile.model_dump(),
         "best": [policy.model_dump() for policy in best_of(trials)],

@@ -4,7 +4,7 @@ import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import ray
 from pyarrow.fs import FSSpecHandler, PyFileSystem
@@ -22,14 +22,7 @@ NO_CPU = {"memory": 1024.0 * 1024}
 """Tune insists that a trial books something."""
 
 Results = dict[str, Any]
-"""`reward` and its terms. A `stop` entry ends the search, and says why."""
-OnTrial = Callable[[int, Results], None]
-
-
-class Searchable(Protocol):
-    def domains(self) -> dict[str, Any]: ...
-
-    def first_points(self) -> list[Point]: ...
+"""`reward` and its terms. A `stop` entry ends the search, and a `harm` entry bars the trial."""
 
 
 class Trial(NamedTuple):
@@ -41,68 +34,46 @@ class Trial(NamedTuple):
         return float(self.results["reward"])
 
 
-def searcher(space: Searchable, first: list[Point], seed: int | None) -> HyperOptSearch:
+def searcher(space: Space, seed: int | None) -> HyperOptSearch:
     return HyperOptSearch(
         HyperOptSearch.convert_search_space(space.domains()),
         metric="reward",
         mode="max",
-        points_to_evaluate=first,
+        points_to_evaluate=space.first_points(),
         n_initial_points=STARTUP_TRIALS,
         random_state_seed=seed,
     )
 
 
-def spare_cpus(limit: int, leave: int = 1) -> int:
-    """By default one is left over, as the Router and the engines may book none."""
-    return max(min(int(ray.available_resources().get("CPU", 0)) - leave, limit), 0)
+def spare_cpus(limit: int) -> int:
+    """The CPUs that trials may book. One is left, as the Router and the engines may book none."""
+    return max(min(int(ray.available_resources().get("CPU", 0)) - 1, limit), 0)
 
 
-def search_policies(
+def search(
     space: Space,
     evaluate: Callable[[Policy], Results],
     trials: int,
+    *,
     cpus: int,
     folder: Folder,
     seed: int | None,
 ) -> list[Trial]:
-    def on_trial(number: int, results: Results) -> None:
-        """One line for each, which reads as well in a job's log as in a terminal."""
-        outcome = results.get("stop") or results.get("harm")
-        outcome = outcome or f"reward {results['reward']:.4f}, user penalty {results['user']:.4f}"
-        if "slo_missed" in results:
-            outcome += f", {results['slo_missed']:.1%} miss the SLO"
-        print(f"Trial {number} of {trials}: {outcome}", flush=True)
+    """Runs the trials, and gives them in order. With no `cpus` they run singly and book none."""
 
-    tried = search(
-        space, lambda point: evaluate(space.policy(point)), trials, cpus, folder, seed, on_trial
-    )
-    return [Trial(space.policy(point), results) for point, results in tried]
-
-
-def search(
-    space: Searchable,
-    evaluate: Callable[[Point], Results],
-    trials: int,
-    cpus: int,
-    folder: Folder,
-    seed: int | None,
-    on_trial: OnTrial,
-) -> list[tuple[Point, Results]]:
-    """In the order run. With no `cpus`, trials run one at a time and book none."""
-
-    def trial(point: Point, evaluate: Callable[[Point], Results]) -> Results:
+    def trial(point: Point, space: Space, evaluate: Callable[[Policy], Results]) -> Results:
         yield_the_cpu()
-        return evaluate(point)
+        return evaluate(space.policy(point))
 
     parent, name = folder.path.rsplit("/", 1)
-    progress = _Progress(on_trial)
+    progress = _Progress(trials)
     tuner = tune.Tuner(
         tune.with_resources(
-            tune.with_parameters(trial, evaluate=evaluate),
+            tune.with_parameters(trial, space=space, evaluate=evaluate),
             tune.PlacementGroupFactory([{"CPU": 1} if cpus else NO_CPU]),
         ),
         tune_config=tune.TuneConfig(
-            search_alg=searcher(space, space.first_points(), seed),
+            search_alg=searcher(space, seed),
             num_samples=trials,
             max_concurrent_trials=max(cpus, 1),
             reuse_actors=True,
@@ -125,7 +96,7 @@ def search(
             staging.parent.rmdir()
     if len(progress.done) + progress.failed < trials and not progress.stopped:
         raise KeyboardInterrupt  # Tune swallows it, and returns what it has.
-    return progress.in_order()
+    return [Trial(space.policy(point), results) for point, results in progress.in_order()]
 
 
 class _StopWhenTold(tune.Stopper):
@@ -140,19 +111,17 @@ class _StopWhenTold(tune.Stopper):
 
 
 class _Progress(tune.Callback):
-    def __init__(self, on_trial: OnTrial) -> None:
-        self.done: dict[str, tuple[dict[str, float], dict[str, Any]]] = {}
+    """Collects the results, and prints a line for each, to a terminal or a job's log."""
+
+    def __init__(self, trials: int) -> None:
+        self.done: dict[str, tuple[Point, Results]] = {}
         self.failed = 0
         self.stopped = False
         self.staging: set[Path] = set()
-        self._on_trial = on_trial
+        self._trials = trials
         self._started: list[str] = []
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Tune stores its callbacks, and `on_trial` may hold a terminal."""
-        return {name: value for name, value in vars(self).items() if name != "_on_trial"}
-
-    def in_order(self) -> list[tuple[dict[str, float], dict[str, Any]]]:
+    def in_order(self) -> list[tuple[Point, Results]]:
         return [self.done[trial_id] for trial_id in self._started if trial_id in self.done]
 
     def on_trial_result(
@@ -162,7 +131,9 @@ class _Progress(tune.Callback):
         self.staging.add(Path(trial.local_experiment_path).parent)
         self.done[trial.trial_id] = (dict(trial.config), dict(result))
         self.stopped = self.stopped or bool(result.get("stop"))
-        self._on_trial(len(self.done), result)
+        outcome = result.get("stop") or result.get("harm")
+        outcome = outcome or f"reward {result['reward']:.4f}, user penalty {result['user']:.4f}"
+        print(f"Trial {len(self.done)} of {self._trials}: {outcome}", flush=True)
 
     def on_trial_error(self, iteration: int, trials: list[Any], trial: Any, **info: Any) -> None:
         self.failed += 1

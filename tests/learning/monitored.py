@@ -1,21 +1,20 @@
-"""Feeds a monitor from the simulator, as the Router feeds it from real calls."""
+"""What a queue manager would have observed of simulated traffic."""
 
 from unittest.mock import patch
 
+import numpy as np
+
 from ewsjf_ray.config import Settings
-from ewsjf_ray.learning.monitor import Monitor
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.scheduler import Scheduler
-from ewsjf_ray.simulation import simulator
 from ewsjf_ray.simulation.engine import Flags
-from ewsjf_ray.simulation.profiles import REFERENCE
-from ewsjf_ray.tuning.observation import Observation
+from ewsjf_ray.simulation.simulator import simulate
+from ewsjf_ray.tuning.application import Observation, ObservedEngine
 from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.trace import Trace
 
 FLAGS = Flags(long_prefill_token_threshold=512)
-POOR = Policy(partitioning={"max_queues": 1}, admission={"short_tokens": 1, "prefill_steps": 0.1})
-"""One prefill at a time, in order of arrival."""
+POOR = Policy(partitioning={"max_queues": 1}, admission={"kv_headroom": 0.5})
 BURST_EVERY_S = 10
 
 
@@ -37,40 +36,33 @@ def completion_bursts(bursts):
 
 
 def observe(trace, setup, swap=None, **settings):
-    """What a Router would know as the last request arrives. `swap` is a time and a policy."""
-    monitor, samples = Monitor(len(trace.requests)), []
+    """What the manager knows as the last request arrives. `swap` is a time and a new policy."""
+    submit = Scheduler.submit
 
-    class Monitored(Scheduler):
-        def __init__(self, *args, **kwargs):
-            super().__init__(*args, **kwargs)
-            self.events = []
+    def swap_and_submit(scheduler, request, now):
+        if swap and now >= swap[0] and scheduler.policy != swap[1]:
+            scheduler.set_policy(swap[1])
+        submit(scheduler, request, now)
 
-        def submit(self, request, now):
-            if swap and now >= swap[0] and self.policy != swap[1]:
-                self.set_policy(swap[1])
-            super().submit(request, now)
-            monitor.arrived(request)
-            if monitor.arrivals == len(trace.requests):
-                samples.append(monitor.sample(monitor.arrivals, now))
+    with patch.object(Scheduler, "submit", swap_and_submit):
+        monitor = simulate(trace, setup).monitor
+    now = float(monitor.latest(1)["arrived_at"][0])
+    sample = monitor.sample(monitor.arrivals, now, setup.slo)
+    _forget_after(sample.rows, now)
+    fleet = setup.fleet or [(setup.profile, setup.flags)] * setup.engines
+    return Observation(
+        settings=Settings(slo=setup.slo, **settings),
+        sample=sample,
+        engines=[ObservedEngine(flags.capacity(each), each.times) for each, flags in fleet],
+        profile=setup.profile,
+        policy=setup.policy,
+        version=1,
+    )
 
-        def first_token(self, lease, *args):
-            super().first_token(lease, *args)
-            self.events.append(lambda now: monitor.first_token(lease.request, now))
 
-        def release(self, lease, now, output_tokens=None):
-            super().release(lease, now, output_tokens)
-            self.events.append(lambda now: monitor.ended(lease.request, now, output_tokens))
-
-        def dispatch(self, now):
-            while self.events:
-                self.events.pop(0)(now)
-            leases = super().dispatch(now)
-            for lease in leases:
-                monitor.admitted(lease)
-            return leases
-
-    with patch.object(simulator, "Scheduler", Monitored):
-        simulator.simulate(trace, setup)
-    engines = [setup.flags.capacity(setup.profile)] * setup.engines
-    times = setup.profile.times
-    return Observation(Settings(**settings), samples[0], engines, REFERENCE, times, setup.policy, 1)
+def _forget_after(rows, now):
+    still_open = rows["ended_at"] > now
+    rows["ending"][still_open] = 0
+    rows["output_tokens"][still_open] = np.nan
+    for column in ("admitted_at", "first_token_at", "ended_at"):
+        rows[column][rows[column] > now] = np.nan

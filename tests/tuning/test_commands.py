@@ -55,6 +55,11 @@ def test_tune_names_a_cluster_that_does_not_answer_and_declines_too_few_requests
     assert "too little data: 100 of 500" in declined and "Trial" not in declined
 
 
+def test_tune_takes_a_model_and_a_gpu_with_a_trace_only():
+    assert "--gpu goes with a trace" in ewsjf("tune", "--gpu=h100", code=2).stderr
+    assert "both --model and --gpu" in ewsjf("tune", "mixed", "--gpu=h100", code=2).stderr
+
+
 def test_what_get_gives_put_accepts_again_and_again(url):
     got, before = requests.get(f"{url}/ewsjf/policy", timeout=60), version(url)
     assert [put(url, got.content).json() for _ in range(2)] == [got.json()] * 2
@@ -105,8 +110,10 @@ def test_the_policy_commands(url, tmp_path):
 
     policy("set", "-", input="{}")
     (tmp_path / "saved.json").write_text(policy("show").stdout, encoding="utf-16")
-    policy("set", "admission.lane=false", "weights.base.slope=1e-5")
-    changed = Policy(admission={"lane": False}, weights={"base": {"slope": 1e-5}})
+    policy("set", "bidding.margin=0.85", "admission.lane=false", "weights.base.slope=1e-5")
+    changed = Policy(
+        bidding={"margin": 0.85}, admission={"lane": False}, weights={"base": {"slope": 1e-5}}
+    )
     assert Policy.model_validate_json(policy("show").stdout) == changed
     policy("set", tmp_path / "saved.json")
     assert Policy.model_validate_json(policy("show").stdout) == Policy()

@@ -17,7 +17,7 @@ from ewsjf_ray.tuning.promotion import Window, decide, nominate
 from ewsjf_ray.tuning.regression import Period, judge
 from ewsjf_ray.tuning.replay import Replay
 from ewsjf_ray.tuning.results import new_round
-from ewsjf_ray.tuning.search import STARTUP_TRIALS, Trial, searcher
+from ewsjf_ray.tuning.search import Trial, searcher
 from ewsjf_ray.tuning.space import Space
 from ewsjf_ray.workloads.generators import chat, mixed
 from ewsjf_ray.workloads.trace import Trace
@@ -41,22 +41,30 @@ def test_eq_5_on_values_worked_by_hand():
 
 
 def test_tidy_queues_cannot_buy_a_slower_service():
-    poor, default = (REPLAY.measure(p).terms(RewardSettings()) for p in (POOR, Policy()))
+    poor, default = (REPLAY.terms(RewardSettings(), p) for p in (POOR, Policy()))
     assert poor["reward"] < default["reward"] - 0.1
     for name in ("compactness", "balance", "proliferation", "user"):
         assert 0 <= poor[name] <= 1 and 0 <= default[name] <= 1
 
 
 def test_the_live_policy_is_the_first_trial_even_out_of_range():
-    live = Policy(weights={"base": {"intercept": 0}}, admission={"prefill_steps": 16})
+    live = Policy(weights={"base": {"intercept": 0}}, bidding={"late_bid": 5})
     space = Space(live, REPLAY)
-    search, policies = searcher(space, space.first_points(), seed=0), []
+    search, policies = searcher(space, seed=0), []
     for number in range(8):
         policies.append(space.policy(search.suggest(str(number))))
         search.on_trial_complete(str(number), {"reward": -number})
     assert policies[:2] == [live, Policy()]
     assert len(set(policies)) == 8
-    assert STARTUP_TRIALS < 5
+
+
+def test_trials_keep_a_released_policys_retired_keys_and_start_from_the_last_rounds_best():
+    live = Policy(admission={"pace_s": 0.05, "long_share": 0.4})
+    earlier = Policy(weights={"base": {"intercept": 3}}, admission={"pace_s": 9})
+    space = Space(live, REPLAY, [earlier])
+    first, second = map(space.policy, space.first_points())
+    assert first == live
+    assert (second.weights, second.admission) == (earlier.weights, live.admission)
 
 
 def test_the_search_leaves_alone_what_is_switched_off_or_cannot_matter():
@@ -74,7 +82,9 @@ def test_the_search_leaves_alone_what_is_switched_off_or_cannot_matter():
 
 def test_a_winner_that_would_lose_throughput_is_passed_over():
     modest = Policy(weights={"base": {"intercept": 1.01}})
-    trials = [Trial(p, {"reward": r}) for p, r in ((Policy(), 0), (POOR, 2), (modest, 1))]
+    trials = [
+        Trial(p, {"reward": r, "user": -r}) for p, r in ((Policy(), 0), (POOR, 2), (modest, 1))
+    ]
     space = Space(Policy(), REPLAY)
     assert nominate(trials, space, REPLAY).winner == modest
     assert "lose throughput" in nominate(trials[:2], space, REPLAY).reason
@@ -100,7 +110,7 @@ def test_a_winner_must_hold_on_all_of_the_unseen_traffic(usual, last, refusal):
     windows = [Window(met(0.5), won) for won in [*[usual] * 5, last]]
     decision = decide(POOR, windows, min_gain=0.03)
     assert (decision.winner is None) == bool(refusal)
-    assert (refusal or "-27%") in decision.reason
+    assert (refusal or "from 0.375 to 0.275") in decision.reason
 
 
 @pytest.mark.parametrize("streamed", [True, False])

@@ -31,11 +31,11 @@ TUNING = {"every": None, "trials": 2, "min_requests": 120, "replay_requests": 60
 PROMOTE = """
 import sys, ray
 from ewsjf_ray.scheduling.policy import Policy
-from ewsjf_ray.tuning.link import Link
+from ewsjf_ray.queue_manager.tuning.client import ServedApplication
 
 ray.init()
 name, policy, base = sys.argv[1:]
-Link(name).promote(Policy.model_validate_json(policy), "", int(base), watch_s=90)
+ServedApplication(name).promote(Policy.model_validate_json(policy), "", int(base), watch_s=90)
 """
 
 

@@ -8,30 +8,30 @@ import pytest
 from typer.testing import CliRunner
 
 from ewsjf_ray.cli.main import app
-from ewsjf_ray.config import RewardSettings, Slo
-from ewsjf_ray.learning.reward import Experience
+from ewsjf_ray.config import Slo
+from ewsjf_ray.learning.reward import Experience, Yardstick
 from ewsjf_ray.learning.slo import attainment, overshoots, smooth_misses
 from ewsjf_ray.learning.timings import Timings
 from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.scheduling.request import Priority
 from ewsjf_ray.simulation.engine import Flags
-from ewsjf_ray.simulation.profiles import PROFILES
+from ewsjf_ray.simulation.profiles import PROFILES, REFERENCE
 from ewsjf_ray.simulation.setup import Setup
-from ewsjf_ray.tuning.promotion import FINALISTS, Window, decide, nominate
-from ewsjf_ray.tuning.refit import replay_of
+from ewsjf_ray.tuning.flag_advice import advise_flags
+from ewsjf_ray.tuning.promotion import Window, decide
 from ewsjf_ray.tuning.regression import Period, judge
-from ewsjf_ray.tuning.replay import Replay, as_recorded
-from ewsjf_ray.tuning.search import Trial
-from ewsjf_ray.tuning.space import Space, paced
+from ewsjf_ray.tuning.replay import Replay, as_recorded, replay_of
 from ewsjf_ray.workloads.agents import agent_session
+from ewsjf_ray.workloads.generators import mixed
 from ewsjf_ray.workloads.hints import Users
 from ewsjf_ray.workloads.sessions import closed_loop
-from ewsjf_ray.workloads.transforms import at_once
-from tests.learning.monitored import completion_bursts, observe
+from ewsjf_ray.workloads.trace import Trace
+from tests.learning.monitored import FLAGS, POOR, completion_bursts, observe
 
-SETUP = Setup(PROFILES["llama3.1-8b-a100"], 2, Flags(4096, None, 512))
 SLO = Slo(ttft=10, tpot=0.06)
-BURSTS = Replay(completion_bursts(12), SETUP, SLO)
-PACED = paced(Policy(), BURSTS)
+SETUP = Setup(PROFILES["llama3.1-8b-a100"], 2, Flags(4096, None, 512))
+BURSTS = Replay(completion_bursts(12), replace(SETUP, slo=SLO))
+WINNER = Policy(bidding={"margin": 0.8})
 
 
 @pytest.fixture(scope="module")
@@ -60,27 +60,68 @@ def test_the_smooth_count_rises_with_every_step_towards_a_miss():
     assert (counts[0], counts[3], counts[-1]) == (0, 0.5, 1)
 
 
-def test_a_pace_meets_a_tight_time_per_token_and_the_reward_follows_the_slo():
-    def terms(slo, policy):
-        return replace(BURSTS, slo=slo).terms(RewardSettings(), policy)
+def test_each_class_is_judged_by_its_own_objective_and_batch_work_by_none():
+    timings = Timings(
+        prompt_tokens=np.full(3, 100),
+        output_tokens=np.ones(3, int),
+        arrived_at=np.zeros(3),
+        first_token_at=np.array([1.0, 1.0, 900.0]),
+        finished_at=np.array([1.0, 1.0, 900.0]),
+        priority=np.array(list(Priority)),
+    )
 
-    assert terms(SLO, PACED)["slo_missed"] < terms(SLO, Policy())["slo_missed"] / 3
-    assert terms(SLO, PACED)["reward"] > terms(SLO, Policy())["reward"]
-    assert terms(Slo(ttft=2), PACED)["reward"] < terms(Slo(ttft=2), Policy())["reward"]
+    def experience(**slo):
+        return Yardstick(SETUP.profile.times, Slo(**slo), 512).experience(timings)
+
+    assert experience().short_s == 1
+    assert experience(ttft=2).attainment == 1
+    assert experience(ttft=2, classes={"interactive": {"ttft": 0.5}}).attainment == 1 / 2
+    assert experience(ttft=2, classes={"batch": {"ttft": 600}}).attainment == pytest.approx(2 / 3)
+    only_one = experience(classes={"interactive": {"ttft": 2}})
+    assert (only_one.slo_share, only_one.attainment) == (1 / 2, 1)
+    assert experience(ttft=2).penalty < only_one.penalty < experience().penalty
 
 
-def test_a_pace_gives_way_in_an_overload():
-    backlog = Replay(at_once(completion_bursts(40)), SETUP)
-    brief = Policy(admission={"pace_s": 0.03, "pace_hold_s": 1})
-    slow, usual = (backlog.run(each).timings.summary().seconds for each in (brief, Policy()))
-    assert slow < usual + 1
+def test_a_round_reports_the_attainment_of_the_engines_as_they_are():
+    def met(missed, requests):
+        return Experience(slo_share=1, slo_requests=requests, slo_penalty=missed, slo_missed=missed)
+
+    windows = [
+        Window(met(0.4, 100), met(0.2, 100)),
+        Window(met(0.2, 300), met(0.1, 300)),
+        Window(met(0.9, 400), met(0.8, 400), slowdown=1.1),
+    ]
+    decision = decide(WINNER, windows, 0.03)
+    assert (decision.attainment_before, decision.attainment_after) == (0.75, 0.875)
+    assert "%" not in decision.reason
+    assert decide(WINNER, windows, 0.9).attainment_after == 0.75
 
 
-def test_the_first_guess_is_nominated_where_all_the_best_trials_would_lose_throughput():
-    narrow = [Policy(admission={"prefill_steps": 0.1 + n / 1000}) for n in range(FINALISTS)]
-    ranked = [Policy(), PACED, *narrow]
-    trials = [Trial(policy, {"reward": rank}) for rank, policy in enumerate(ranked)]
-    assert nominate(trials, Space(Policy(), BURSTS), BURSTS).winner == PACED
+def test_other_flags_are_advised_only_where_they_cut_the_misses_by_a_third():
+    slo = Slo(ttft=0.3, ttft_per_1k_tokens=0.3)
+    replay = Replay(mixed(400, 6), Setup(REFERENCE, 2, Flags(512, None, 0), slo=slo))
+    advice = advise_flags(*replay.split(), Policy())
+    assert advice.slo_missed_with_flags <= advice.slo_missed * 2 / 3
+    assert advise_flags(*replay.with_flags(advice.flags).split(), Policy()) is None
+
+
+def test_a_replay_keeps_who_asked_and_each_engines_own_speed():
+    rows = [
+        row._replace(tenant="acme", priority=Priority.INTERACTIVE, adapter="sql")
+        if index % 2
+        else row._replace(slo_ttft_s=1e-3)
+        for index, row in enumerate(mixed(120, 8).requests)
+    ]
+    slow = REFERENCE.changed(times=REFERENCE.times.scaled(3), kv_tokens=20_000)
+    fleet = ((REFERENCE, FLAGS), (slow, Flags(4096, None, 1024)))
+    setup = Setup(REFERENCE, 2, fleet=fleet, slo=Slo(classes={"interactive": {"ttft": 60}}))
+    replay = replay_of(observe(Trace(rows), setup, access={"tenant_weights": {"acme": 3}}))
+
+    second = replay.trace.requests[1]
+    assert (replay.setup.tenant_weights, second.adapter) == ({second.tenant: 3}, "adapter-1")
+    assert [profile.times for profile, _ in replay.setup.fleet] == [REFERENCE.times, slow.times]
+    assert [each.kv_tokens for each in replay.capacities] == [REFERENCE.kv_tokens, 20_000]
+    assert replay.experience(Policy()).attainment == 0.5
 
 
 def test_a_quiet_window_in_which_no_more_miss_does_not_stop_a_winner():
@@ -88,8 +129,8 @@ def test_a_quiet_window_in_which_no_more_miss_does_not_stop_a_winner():
         return Experience(1, 1, 0.1, 0.1, 0, 1, 100, penalty, missed, missed)
 
     busy = [Window(met(0.6, 0.6), met(0.2, 0.2))] * 3
-    assert decide(PACED, [*busy, Window(met(0.01, 0), met(0.04, 0))], 0.03).winner
-    assert not decide(PACED, [*busy, Window(met(0.01, 0), met(0.04, 0.03))], 0.03).winner
+    assert decide(WINNER, [*busy, Window(met(0.01, 0), met(0.04, 0))], 0.03).winner
+    assert not decide(WINNER, [*busy, Window(met(0.01, 0), met(0.04, 0.03))], 0.03).winner
 
 
 def test_no_winner_gains_by_abandoning_long_requests():
@@ -97,27 +138,21 @@ def test_no_winner_gains_by_abandoning_long_requests():
         1, 10, 0.5, 0.3, 0, 1, 100, slo_penalty=0.4, slo_missed=0.4, slo_missed_long=0.4
     )
     won = live._replace(long_s=50, long_penalty=0.7, slo_penalty=0.25, slo_missed=0.25)
-    assert "long requests" in decide(PACED, [Window(live, won)] * 2, 0.03).reason
-    assert decide(PACED, [Window(live, won._replace(slo_missed_long=0.2))] * 2, 0.03).winner
+    assert "long requests" in decide(WINNER, [Window(live, won)] * 2, 0.03).reason
+    assert decide(WINNER, [Window(live, won._replace(slo_missed_long=0.2))] * 2, 0.03).winner
 
 
 @pytest.mark.parametrize(
-    ("before", "after", "harmful"), [(PACED, Policy(), True), (Policy(), PACED, False)]
+    ("before", "after", "harmful"), [(Policy(), POOR, True), (POOR, Policy(), False)]
 )
 def test_the_watch_judges_by_the_slo(before, after, harmful):
-    seen = observe(BURSTS.trace, replace(SETUP, policy=before), swap=(59, after), slo=SLO)
-    verdict = judge(replace(seen, prior=SETUP.profile), Period(before, 0, 59), None)
+    seen = observe(BURSTS.trace, replace(BURSTS.setup, policy=before), swap=(59, after))
+    verdict = judge(seen, Period(before, 0, 59), None)
     assert ("missed the SLO" in (verdict.regression or "")) == harmful
 
 
-def test_a_round_starts_from_the_best_of_the_last():
-    learned = Policy(placement={"patience": 2.5})
-    space = Space(Policy(), BURSTS, earlier=[learned])
-    assert [space.policy(point) for point in space.first_points()] == [Policy(), PACED, learned]
-
-
 def test_recorded_sessions_replay_closed_loop_on_warm_engines(sessions):
-    seen = replace(observe(sessions, SETUP), prior=SETUP.profile)
+    seen = observe(sessions, SETUP)
     replay = replay_of(seen)
     assert np.mean([bool(row.after) for row in replay.trace.requests]) > 0.85
     real, newest = seen.sample.timings(), replay.part(-60, None)

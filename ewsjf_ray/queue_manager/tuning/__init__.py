@@ -1,1 +1,1 @@
-"""One model's policy: learning it, and the jobs that tune it."""
+"""The manager's side of tuning: its learning loop, rollouts, periodic jobs and their calls."""

@@ -1,39 +1,52 @@
-"""What a tuning job calls through a Serve handle. No HTTP route leads here."""
+"""What a tuning job asks of the manager. No HTTP route leads here.
+
+A refused swap is returned as it is, so that the job can tell it from a model that does not exist.
+"""
 
 import asyncio
+from typing import TYPE_CHECKING
 
 from ewsjf_ray.policies.versions import SwapRefused
-from ewsjf_ray.queue_manager.tuning.controller import PolicyController
 from ewsjf_ray.scheduling.policy import Policy
-from ewsjf_ray.tuning.observation import Observation, TrialEnd
+from ewsjf_ray.tuning.application import Observation, TrialEnd
+from ewsjf_ray.tuning.decision import Decision
+
+if TYPE_CHECKING:
+    from ewsjf_ray.queue_manager.manager import Manager
 
 
-class TunerCalls:
-    """A refusal is returned, not raised: Serve would log and count it as a failed request."""
+async def observe(manager: "Manager", model: str | None, requests: int) -> Observation:
+    return manager.model(model).controller.observe(requests)
 
-    def __init__(self, controller: PolicyController) -> None:
-        self.controller = controller
 
-    async def tuner_observe(self, requests: int | None = None) -> Observation:
-        return self.controller.observe(requests or self.controller.settings.tuning.replay_requests)
+async def roll_out(
+    manager: "Manager",
+    model: str | None,
+    policy: Policy,
+    *,
+    note: str,
+    base: int,
+    seconds: float,
+    trial: bool,
+) -> int | SwapRefused:
+    """Puts a policy in force and watches it, if version `base` still is. Gives its version."""
+    checked = Policy.model_validate(policy.model_dump())
+    rollout = manager.model(model).controller.rollout
+    try:
+        # A tuner that dies during this call must not leave its policy unwatched.
+        return await asyncio.shield(rollout.begin(checked, note, base, seconds, trial=trial))
+    except SwapRefused as refusal:
+        return refusal
 
-    async def tuner_swap(
-        self, policy: Policy, note: str, base: int, seconds: float, trial: bool
-    ) -> int | SwapRefused:
-        """Puts a policy in rollout for `seconds`, if version `base` is still in force."""
-        checked = Policy.model_validate(policy.model_dump())
-        begin = self.controller.rollout.begin(checked, note, base, seconds, trial=trial)
-        try:
-            # A tuner that dies during this call must not leave its policy unwatched.
-            return await asyncio.shield(begin)
-        except SwapRefused as refusal:
-            return refusal
 
-    async def tuner_trial_end(self, version: int) -> TrialEnd | SwapRefused | None:
-        try:
-            return self.controller.rollout.trial_end(version)
-        except SwapRefused as refusal:
-            return refusal
+async def trial_end(
+    manager: "Manager", model: str | None, version: int
+) -> TrialEnd | SwapRefused | None:
+    try:
+        return manager.model(model).controller.rollout.trial_end(version)
+    except SwapRefused as refusal:
+        return refusal
 
-    async def tuner_report(self, reason: str, promoted: bool) -> None:
-        self.controller.schedule.note(reason, promoted=promoted)
+
+async def report(manager: "Manager", model: str | None, decision: Decision) -> None:
+    manager.model(model).controller.round_ended(decision)

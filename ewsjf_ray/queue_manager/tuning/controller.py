@@ -1,10 +1,9 @@
-"""All that is learned and told about one model's policy."""
+"""Runs one model's learning loop and policy rollouts, and reports them in the status."""
 
 import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable
-from dataclasses import astuple
 from typing import Any
 
 from ewsjf_ray.config import Settings
@@ -16,14 +15,14 @@ from ewsjf_ray.policies.store import PolicyStore
 from ewsjf_ray.policies.versions import Policies
 from ewsjf_ray.queue_manager.offload import offload
 from ewsjf_ray.queue_manager.tuning.jobs import Jobs
+from ewsjf_ray.queue_manager.tuning.periodic import PeriodicRounds
 from ewsjf_ray.queue_manager.tuning.rollout import Rollout
-from ewsjf_ray.queue_manager.tuning.schedule import Schedule
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.scheduler import Scheduler
-from ewsjf_ray.scheduling.step_times import StepTimes
 from ewsjf_ray.simulation.profiles import load_profile
-from ewsjf_ray.tuning.observation import Observation
+from ewsjf_ray.tuning.application import Observation, ObservedEngine
+from ewsjf_ray.tuning.decision import Decision, FlagAdvice, StepFlags
 
 logger = logging.getLogger("ray.serve")
 
@@ -44,10 +43,11 @@ class PolicyController:
             raise ValueError(f"Invalid ewsjf settings: state_dir: {error}") from None
         self.policies = Policies(store, settings.scheduler.initial, self._apply)
         self.rollout = Rollout(self.policies, self.monitor, self.observe, self._measure, offload)
-        self.schedule = Schedule(jobs)
+        self._rounds = PeriodicRounds(jobs)
         self._scheduler = scheduler
-        self._prior = load_profile(settings.engine.profile)
-        self._loop = StrategicLoop(scheduler, self.monitor, self._prior.times, offload)
+        self._profile = load_profile(settings.engine.profile)
+        self._loop = StrategicLoop(scheduler, self.monitor, offload)
+        self._flag_advice: FlagAdvice | None = None
         self._terms: dict[str, float] | None = None
         self._measured_arrivals, self._measured_at = 0, 0.0
 
@@ -75,14 +75,15 @@ class PolicyController:
         history = self.policies.history()[:VERSIONS_IN_STATUS]
         return {
             "policy_version": self.policy_version,
-            "prefill_cost": self._typical_times().as_prefill_cost(),
+            "prefill_cost": self._scheduler.times.as_prefill_cost(),
             "tuning": {
                 "pinned": self.policies.pinned,
                 "watching": self.rollout.watching,
                 "on_trial": self.rollout.on_trial,
                 "reward": self._terms["reward"] if self._terms else None,
                 "reward_terms": self._terms,
-                "last_round": self.schedule.last_round,
+                "last_round": self._rounds.last_round,
+                "flag_advice": self._advice_in_status(),
                 "history": [
                     version.model_dump(include={"version", "at", "source", "note"})
                     for version in history
@@ -94,17 +95,29 @@ class PolicyController:
         return Observation(
             settings=self.settings,
             sample=self.monitor.sample(requests, time.monotonic(), self.settings.slo),
-            engines=[e.capacity for e in self._scheduler.engines.values() if not e.draining],
-            prior=self._prior,
-            times=self._typical_times(),
+            engines=self._engines(),
+            profile=self._profile,
             policy=self.policies.settled.policy,
             version=self.policy_version,
             hold=self._hold(),
             spans=self._scheduler.spans,
         )
 
-    def _typical_times(self) -> StepTimes:
-        return StepTimes(*astuple(self._scheduler.cost))
+    def round_ended(self, decision: Decision) -> None:
+        self._rounds.ended(decision)
+        self._flag_advice = decision.flag_advice
+
+    def _engines(self) -> list[ObservedEngine]:
+        return [
+            ObservedEngine(engine.capacity, engine.times)
+            for engine in self._scheduler.engines.values()
+            if not engine.draining
+        ]
+
+    def _advice_in_status(self) -> dict[str, Any] | None:
+        advice = self._flag_advice
+        in_use = {StepFlags.of(engine.capacity) for engine in self._engines()}
+        return advice.as_json() if advice and advice.compared_with == in_use else None
 
     def _hold(self) -> str | None:
         if (ordering := self.settings.scheduler.policy) != "ewsjf":
@@ -124,7 +137,7 @@ class PolicyController:
     def _measure(self, requests: int) -> Measures:
         sample = Sample(self.monitor.latest(requests), time.monotonic(), self.settings.slo)
         spans, prompts = self._scheduler.spans, sample.rows["prompt_tokens"]
-        yardstick = Yardstick.of(self._typical_times(), self.settings.slo, spans, prompts)
+        yardstick = Yardstick.of(self._scheduler.times, self.settings.slo, spans, prompts)
         return measure(yardstick.experience(sample.timings()), spans, sample.rows["length"])
 
     async def _learn(self) -> None:
@@ -138,7 +151,7 @@ class PolicyController:
             self.on_change()
 
     async def _tune(self) -> None:
-        await self.schedule.step(self.settings, self.monitor.arrivals, self._hold())
+        await self._rounds.step(self.settings, self.monitor.arrivals, self._hold())
 
     async def _follow_settings(self) -> None:
         """`scheduler.initial` holds until a policy is tuned or set, and so do changes to it."""

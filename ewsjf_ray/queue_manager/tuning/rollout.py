@@ -15,7 +15,7 @@ from ewsjf_ray.learning.monitor import Monitor
 from ewsjf_ray.learning.reward import Measures
 from ewsjf_ray.policies.versions import Policies, StaleVersion, SwapRefused
 from ewsjf_ray.scheduling.policy import Policy
-from ewsjf_ray.tuning.observation import Observation, TrialEnd
+from ewsjf_ray.tuning.application import Observation, TrialEnd
 from ewsjf_ray.tuning.regression import MIN_REQUESTS, Bias, Period, Verdict, judge
 
 logger = logging.getLogger("ray.serve")
@@ -84,14 +84,14 @@ class Rollout:
         return swapped.version
 
     def resume(self, watch_s: float) -> None:
-        """After a restart, a winner is watched for the rest of its time."""
+        """Goes on watching a winner after a restart, for the rest of its time."""
         current = self._policies.current
         left, previous = current.at + watch_s - time.time(), self._policies.before(current)
         if current.source == "tuner" and previous and left > 0:
             self._open(current.version, previous.policy, inf, min(left, watch_s), trial=False)
 
     def trial_end(self, version: int) -> TrialEnd | None:
-        """None while the trial runs. Asking is the tuner's sign of life."""
+        """How the trial went, or None while it runs. Asking is the tuner's sign of life."""
         if self._state and self._state.version == version:
             self._state.heard_at = time.monotonic()
             return None
@@ -145,8 +145,16 @@ class Rollout:
         self, version: int, previous: Policy, since: float, seconds: float, *, trial: bool
     ) -> None:
         now, arrivals = time.monotonic(), self._monitor.arrivals
-        period = Period(previous, since, now)
-        self._state = RolloutState(version, period, trial, seconds, arrivals, now, now, arrivals)
+        self._state = RolloutState(
+            version=version,
+            previous=Period(previous, since, until=now),
+            trial=trial,
+            seconds=seconds,
+            arrivals_at_start=arrivals,
+            heard_at=now,
+            checked_at=now,
+            checked_arrivals=arrivals,
+        )
         if self._last_trial and now - self._last_trial_at < 2 * self._last_trial[0].seconds:
             # Between trials, `previous` is in force too briefly to measure it anew.
             self._state.bias = self._last_trial[0].bias
