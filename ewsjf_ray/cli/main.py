@@ -8,9 +8,11 @@ from typing import Annotated
 import typer
 
 from ewsjf_ray.cli import (
+    batch,
     bench,
     calibrate,
     check,
+    engines,
     explain,
     init,
     partition,
@@ -35,6 +37,7 @@ for command in (
     status.status,
     usage.usage,
     explain.explain,
+    batch.batch,
     bench.bench,
     simulate.simulate,
     profile.profile,
@@ -45,6 +48,7 @@ for command in (
 ):
     app.command()(command)
 app.add_typer(policy.app, name="policy")
+app.add_typer(engines.app, name="engines")
 
 
 def _print_version(asked: bool) -> None:
