@@ -44,6 +44,8 @@ FITTED_TERMS = (
     "context_token_s",
 )
 """The probes hold too few mixed steps to tell the other terms, which are left at 0."""
+MIXED_STEPS_ERROR = 0.05
+"""About what leaving those out adds to the error on measured steps."""
 SETTLE_S = 0.1
 WARM_UP = Probe(4, 512, 8)
 TINY = Probe(1, 1, 16)
@@ -92,7 +94,8 @@ async def calibrate(
     misses = np.abs(errors(fitted, samples))
     mean_error, worst_error = float(misses.mean()), float(misses.max())
     # The limits' model and GPU are placeholders, and a server tells neither.
-    profile = limits.changed(times=fitted, error=round(mean_error, 3), model=None, gpu=None)
+    error = round(mean_error + MIXED_STEPS_ERROR, 3)
+    profile = limits.changed(times=fitted, error=error, model=None, gpu=None)
     return Calibration(profile, mean_error, worst_error)
 
 

@@ -52,8 +52,6 @@ class Profile(Strict):
     max_num_seqs: PositiveInt = 256
     async_scheduling: bool = False
     """vLLM's default on GPUs. A file without the key was fitted without it."""
-    cuda_graph_tokens: PositiveInt = 512
-    """The largest step that vLLM replays from a CUDA graph."""
     mamba_block_tokens: PositiveInt | None = None
     """A hybrid model's chunks stop at the ends of blocks of this size."""
     image_tokens: PositiveInt | None = None

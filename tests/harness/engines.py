@@ -16,7 +16,7 @@ from tests.harness.processes import HOST, Process, free_port, loopback_env, wait
 
 def write_profile(path, **changes):
     """The reference profile with other timings or sizes. Returns a value for `engine.profile`."""
-    Path(path).write_text(REFERENCE.model_copy(update=changes).model_dump_json())
+    Path(path).write_text(REFERENCE.changed(**changes).model_dump_json())
     return str(path)
 
 
