@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from ewsjf_ray.cli.findings import Finding, Verdict, attempt, fault, ok
 from ewsjf_ray.cli.preflight_engines import engine_findings
 from ewsjf_ray.config import API_KEY_ENV, EngineSettings, Settings, describe, load_settings
-from ewsjf_ray.engines.layout import least_replicas, local_gpus, settle_all
+from ewsjf_ray.engines.layout import groups_of, least_replicas, local_gpus, settle_all
 from ewsjf_ray.models import by_model, overridden
 from ewsjf_ray.router.access import Access
 from ewsjf_ray.vllm_api.flags import command_line, scheduling_flags
@@ -58,8 +58,7 @@ def findings(config: Mapping[str, Any]) -> Iterator[Finding]:
                 yield Finding(
                     verdict, text.replace("engine.", prefix, 1) if names_a_setting else text
                 )
-            if engine.backend != "external":
-                managed.append(engine)
+            managed += groups_of(engine).values()
             named = f" as {name}" if name else ""
             yield ok(f"{app.name} will serve {_what_starts(engine)}{named}, at {address}")
     yield from _gpu_findings(managed, gpus)
@@ -97,6 +96,8 @@ def _shared_memory_findings(engines: Sequence[EngineSettings]) -> Iterator[Findi
 def _what_starts(engine: EngineSettings) -> str:
     if engine.backend == "external":
         return counted(len(engine.urls), "external engine")
+    if engine.groups:
+        return " and ".join(map(_what_starts, groups_of(engine).values()))
     if engine.backend == "simulated":
         return f"{counted(least_replicas(engine), 'SIMULATED engine')}, with no model"
     engines, flags = counted(least_replicas(engine), "vLLM engine"), command_line(engine.vllm_args)

@@ -10,13 +10,15 @@ from packaging.specifiers import SpecifierSet
 from ewsjf_ray.cli.findings import Finding, attempt, fault, ok, warning
 from ewsjf_ray.config import EngineSettings
 from ewsjf_ray.engines.launch import find_program
-from ewsjf_ray.queue_manager.pool.engine_pool import external_probes
+from ewsjf_ray.engines.layout import groups_of
+from ewsjf_ray.queue_manager.pool.addresses import canonical, headers_for, servers_behind
 from ewsjf_ray.simulation.default_flags import least_chunk
 from ewsjf_ray.simulation.profiles import prior_profile
 from ewsjf_ray.vllm_api.defaults import CACHED_COUNTS
+from ewsjf_ray.vllm_api.describe import describe
 from ewsjf_ray.vllm_api.flags import BUDGET, THRESHOLD, scheduling_flags
 from ewsjf_ray.vllm_api.http_flags import unseen_by_callers
-from ewsjf_ray.vllm_api.probe import NO_ANSWER, Probe, open_session
+from ewsjf_ray.vllm_api.probe import NO_ANSWER, Probe, open_session, without_passwords
 
 VLLM_VERSIONS = SpecifierSet(">=0.32,<0.36")
 HUB_TIMEOUT_S = 10
@@ -28,11 +30,12 @@ def engine_findings(
 ) -> Iterator[Finding]:
     """`name` is the one that callers use for the model, where the application has several."""
     yield from map(warning, unseen_by_callers(engine.vllm_args))
-    yield from _step_flag_warnings(engine)
+    for group in groups_of(engine).values() or [engine]:
+        yield from _step_flag_warnings(group)
     if engine.backend == "vllm":
         yield attempt(_vllm, engine)
         yield attempt(_model, engine.model, environment.get("HF_TOKEN"))
-    if engine.backend == "external":
+    if engine.urls:
         yield from asyncio.run(_external_engines(name, engine))
 
 
@@ -98,8 +101,9 @@ async def _external_engines(model: str, engine: EngineSettings) -> list[Finding]
 
     async def check_server(name: str, probe: Probe) -> list[Finding]:
         try:
-            (await probe.get("/health")).raise_for_status()
-            found = await probe.describe(name, engine)
+            if (status := await probe.health()) != 200:
+                raise ValueError("no answer" if status in (None, 503) else f"it answers {status}")
+            found, *_ = await describe(probe, name, engine)
         except (*NO_ANSWER, ValueError) as error:
             return [fault(f"engine.urls: {probe.url} is not usable: {str(error) or 'no answer'}")]
         names = [entry["id"] for entry in found.models]
@@ -116,9 +120,17 @@ async def _external_engines(model: str, engine: EngineSettings) -> list[Finding]
             )
         return results
 
+    async def check_url(url: str) -> list[Finding]:
+        try:
+            addresses = await servers_behind(url)
+        except OSError as error:
+            return [fault(f"engine.urls: {url} has no address: {error}")]
+        probes = [Probe(session, address, headers_for(url)) for address in addresses]
+        checks = (check_server(without_passwords(probe.url), probe) for probe in probes)
+        return [finding for findings in await asyncio.gather(*checks) for finding in findings]
+
     async with open_session() as session:
-        probes = external_probes(engine, session)
-        of_each = await asyncio.gather(*(check_server(*each) for each in probes.items()))
+        of_each = await asyncio.gather(*map(check_url, dict.fromkeys(map(canonical, engine.urls))))
     results = [finding for findings in of_each for finding in findings]
     if len(served) > 1:
         models = ", ".join(sorted(served))
