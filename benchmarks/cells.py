@@ -12,21 +12,32 @@ from typing import NamedTuple
 
 from ewsjf_ray.learning.timings import Summary
 from ewsjf_ray.loadgen.comparison import OPEN_LOOP, Columns
+from ewsjf_ray.scheduling.objective import Slo
 from ewsjf_ray.simulation.capacity import saturation_rate
-from ewsjf_ray.simulation.profiles import PROFILES, REFERENCE
+from ewsjf_ray.simulation.default_flags import default_flags
+from ewsjf_ray.simulation.profiles import PROFILES
 from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.simulation.simulator import simulate
-from ewsjf_ray.vllm_api.flags import scheduling_flags, with_defaults
 from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.source import load_workload
 from ewsjf_ray.workloads.trace import Trace
 from ewsjf_ray.workloads.transforms import at_rate, clip
 
-SHIPPED_FLAGS = scheduling_flags(with_defaults({}))
-FOUR_A100S = Setup(REFERENCE, 4, SHIPPED_FLAGS)
+PRIOR_ERROR = 1.3
 SEEDS = range(3)
 LOADS = (0.7, 0.9, 1.1)
 LONG_MIX = Mix(short=(512, 4096), long=(16_384, 65_536))
+
+
+def as_shipped(profile_name: str, engines: int = 4, slo: Slo | None = None) -> Setup:
+    """The default policy and flags. Step times are learned, from a prior that is 30% off."""
+    profile, slo = PROFILES[profile_name], slo or Slo()
+    flags = default_flags(profile, slo)
+    return Setup(profile, engines, flags, slo=slo, prior_error=PRIOR_ERROR, learns_times=True)
+
+
+FOUR_A100S = as_shipped("llama2-13b-a100")
+SHIPPED_FLAGS = FOUR_A100S.flags
 
 
 class Workload(NamedTuple):
@@ -37,7 +48,7 @@ class Workload(NamedTuple):
 
 
 WORKLOADS = {
-    "mixed": Workload("reference-13b-a100", {1: 1500, 4: 3000}, Mix()),
+    "mixed": Workload("llama2-13b-a100", {1: 1500, 4: 3000}, Mix()),
     "mixed x16": Workload("llama3.1-8b-a100", {1: 1000, 4: 2000}, LONG_MIX),
     "Azure": Workload("llama2-13b-a100", {1: 1500, 4: 3000}, "AzureLLMInferenceTrace_conv.csv"),
     "BurstGPT": Workload("llama2-13b-a100", {1: 1500, 4: 3000}, "BurstGPT_1_first7days.csv"),
@@ -45,7 +56,9 @@ WORKLOADS = {
     "Mooncake": Workload(
         "llama3.1-8b-a100", {1: 800, 4: 2000}, "mooncake_conversation_trace.jsonl"
     ),
-    "mixed, TP 4": Workload("llama2-13b-a100-tp4", {1: 3000}, Mix()),
+    "Azure, H100": Workload(
+        "llama3.1-8b-h100", {1: 3000, 4: 6000}, "AzureLLMInferenceTrace_conv.csv"
+    ),
 }
 
 
@@ -56,7 +69,7 @@ class Cell(NamedTuple):
 
     @property
     def ours(self) -> Setup:
-        return Setup(PROFILES[WORKLOADS[self.workload].profile], self.engines, SHIPPED_FLAGS)
+        return as_shipped(WORKLOADS[self.workload].profile, self.engines)
 
     def traces(self, seeds: range = SEEDS) -> list[Trace]:
         stretches = (_stretch(self._replace(load=1), seed) for seed in seeds)

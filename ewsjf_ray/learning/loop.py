@@ -119,7 +119,7 @@ class StrategicLoop:
         lengths = self._monitor.latest(self._partitioned - self._shifted_from)["length"].copy()
         spans = await self._offload(_refine_and_prune, lengths, self._rules)
         self._scheduler.repartition(spans, clock())
-        logger.info("Learned %d queues from %d requests.", len(spans), len(lengths))
+        logger.debug("Learned %d queues from %d requests.", len(spans), len(lengths))
         return True
 
 
