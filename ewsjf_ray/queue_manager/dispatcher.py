@@ -5,7 +5,7 @@ from math import inf
 
 from ewsjf_ray.models import ONLY, names_of
 from ewsjf_ray.protocol.engine import EngineInfo
-from ewsjf_ray.protocol.messages import Acquire, Finish, Grant, Hold, Queued, Reject, Resume, Retry
+from ewsjf_ray.protocol.messages import Acquire, Finish, Grant, Hold, Queued, Resume, Retry, Setback
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.protocol.seniority import Seniority
 from ewsjf_ray.queue_manager.entries import Entry, Session
@@ -67,17 +67,17 @@ class Dispatcher:
     # A request's messages, in the order of its life
 
     def hold(self, session: Session, asked: Hold) -> None:
-        entry = _entry(session, asked.id)
+        entry = session.entry(asked.id)
         try:
             self.limits.take(entry, asked, forced=session.is_syncing)
         except RequestError as refusal:
-            _reject(entry, refusal)
+            entry.reject(refusal)
 
     def acquire(self, session: Session, asked: Acquire, now: float) -> None:
-        entry = _entry(session, asked.id)
+        entry = session.entry(asked.id)
         self._withdraw(entry, now)
         if (model := self.model_named(asked.model)) is None:
-            return _reject(entry, RequestError(Outcome.NO_ENGINE, "The model has been removed."))
+            return entry.reject(RequestError(Outcome.NO_ENGINE, "The model has been removed."))
         # What a Router retries, or brings to a new connection, has been let in before.
         forced = session.is_syncing or asked.attempt > 0
         try:
@@ -85,9 +85,9 @@ class Dispatcher:
             request = self._let_in(entry, model, asked, now, forced=forced)
         except RequestError as refusal:
             self.limits.leave(entry)
-            return _reject(entry, refusal)
+            return entry.reject(refusal)
         request.avoid = asked.avoid
-        request.only = model.rotation.id_by_url.get(asked.only_url or "")
+        request.only = model.roster.engine_id_at(asked.only_url or "")
         model.scheduler.submit(request, now)
         if request is entry.first_request and not asked.overlong:
             model.controller.monitor.arrived(request)
@@ -96,7 +96,7 @@ class Dispatcher:
         self.due.add(model)
 
     def resume(self, session: Session, held: Resume, now: float) -> None:
-        entry = _entry(session, held.acquire.id)
+        entry = session.entry(held.acquire.id)
         lease = entry.lease
         if not (lease and entry.url == held.url and lease in lease.engine.leases):
             self._withdraw(entry, now)
@@ -111,17 +111,32 @@ class Dispatcher:
             entry.model.scheduler.first_token(entry.lease, now)
             self.due.add(entry.model)
 
+    def progress(self, session: Session, replies: Iterable[tuple[int, int]], now: float) -> None:
+        for request_id, tokens in replies:
+            if (entry := session.entries.get(request_id)) and entry.model and entry.lease:
+                entry.model.scheduler.progress(entry.lease, tokens, now)
+                self.due.add(entry.model)
+
     def retry(self, session: Session, retry: Retry, now: float) -> None:
         if (entry := session.entries.get(retry.id)) and entry.model:
-            entry.model.pool.report_failure(entry.url)
+            if retry.setback is Setback.FULL:
+                entry.model.pool.report_full(entry.url, retry.retry_after)
+            else:
+                entry.model.pool.report_failure(entry.url)
+            if entry.lease and retry.output_tokens:
+                entry.model.scheduler.progress(entry.lease, retry.output_tokens, now)
             self._withdraw(entry, now)
 
     def finish(self, session: Session, end: Finish, now: float) -> None:
         entry = session.entries.pop(end.id, None) or Entry(session, end.id)
-        self._release(entry, end, now)
+        written_tokens = entry.written_tokens(end, now)
+        self._release(entry, end, written_tokens, now)
         record = self._record(entry, end, end.outcome, now) if end.outcome else None
         if entry.charge:
-            entry.charge.settle(_tokens_used(entry, entry.charge.tokens, record), now)
+            # Without a record its Router is gone, and with it the engine's count.
+            has_run = record.output_tokens is not None if record else entry.lease is not None
+            prompt_tokens = end.prompt_tokens or entry.charge.prompt_tokens
+            entry.charge.settle(prompt_tokens + written_tokens if has_run else 0, now)
         is_unanswered = end.outcome in _LIKELY_RETRIED and end.first_token_after is None
         if is_unanswered and entry.first_request and entry.asked and entry.asked.fingerprint:
             self._seniority.gave_up(_retry_key(entry.asked), entry.first_request.arrived_at, now)
@@ -180,7 +195,7 @@ class Dispatcher:
     def _adopt(self, entry: Entry, held: Resume, now: float) -> None:
         """If its engine has left, the Router sees that in the state, and breaks the call off."""
         for model in self._models.values():
-            if engine_id := model.rotation.id_by_url.get(held.url):
+            if engine_id := model.roster.engine_id_at(held.url):
                 request = self._let_in(entry, model, held.acquire, now, forced=True)
                 lease = model.scheduler.adopt(request, engine_id, held.length, now)
                 lease.admitted_at = max(now - held.age, entry.arrived_at)
@@ -191,7 +206,7 @@ class Dispatcher:
 
     def _grant(self, model: Model, lease: Lease, now: float) -> None:
         entry = self.waiters.pop(lease.request)
-        entry.hold_lease(lease, model.rotation.engines[lease.engine_id].url)
+        entry.hold_lease(lease, model.roster.url_of(lease.engine_id))
         self.limits.leave(entry)
         model.controller.monitor.admitted(lease)
         grant = Grant(
@@ -205,15 +220,22 @@ class Dispatcher:
         )
         entry.send(grant)
 
-    def _release(self, entry: Entry, end: Finish, now: float) -> None:
+    def _release(self, entry: Entry, end: Finish, written_tokens: int, now: float) -> None:
         """Tells the scheduler, the monitor and the engine pool how a request ended."""
         result = RESULTS[end.outcome] if end.outcome else Result.LEFT
         ending = ENDINGS[result] if result in _JUDGES_POLICY else Ending.UNFINISHED
         # Only a whole reply, as its engine counted it, tells how long replies are.
         is_whole = result is Result.COMPLETED and not end.is_estimate
         reply_tokens = end.output_tokens if is_whole else None
-        on_lease = reply_tokens and max(reply_tokens - entry.produced_tokens, 0)
-        self._withdraw(entry, now, on_lease)
+        if entry.model and entry.lease:
+            scheduler, on_lease = entry.model.scheduler, written_tokens - entry.produced_tokens
+            # The count of a resumed stream is not of this engine's cache.
+            cached_tokens = None if entry.produced_tokens else end.cached_tokens
+            if reply_tokens is not None:
+                scheduler.release(entry.lease, now, max(on_lease, 0), cached_tokens)
+            elif on_lease > 0:
+                scheduler.progress(entry.lease, on_lease, now)
+        self._withdraw(entry, now)
         if not (entry.model and entry.first_request):
             return
         monitor = entry.model.controller.monitor
@@ -230,7 +252,7 @@ class Dispatcher:
         self._on_record(record)
         return record
 
-    def _withdraw(self, entry: Entry, now: float, output_tokens: int | None = None) -> None:
+    def _withdraw(self, entry: Entry, now: float) -> None:
         """Gives up its room, its place and its lease, whichever it has."""
         self.limits.leave(entry)
         if not (entry.model and entry.request):
@@ -238,34 +260,9 @@ class Dispatcher:
         if self.waiters.pop(entry.request, None):
             entry.model.scheduler.cancel(entry.request, now)
         if entry.lease:
-            entry.model.scheduler.release(entry.lease, now, output_tokens)
+            entry.model.scheduler.release(entry.lease, now)
         self.due.add(entry.model)
-
-
-def _entry(session: Session, request_id: int) -> Entry:
-    if session.unconfirmed:
-        session.unconfirmed.discard(request_id)
-    if (entry := session.entries.get(request_id)) is None:
-        entry = session.entries[request_id] = Entry(session, request_id)
-    return entry
-
-
-def _reject(entry: Entry, error: RequestError) -> None:
-    entry.send(Reject(entry.id, error.outcome, error.message, error.retry_after, error.headers))
 
 
 def _retry_key(asked: Acquire) -> Hashable:
     return asked.model, asked.tenant, asked.priority, asked.fingerprint
-
-
-def _tokens_used(entry: Entry, reserved: int, record: Record | None) -> int:
-    """What a request costs its tenant's limit."""
-    if record is None:
-        # Its Router is gone, and with it the count.
-        return reserved if entry.lease else 0
-    if record.output_tokens is None:
-        return 0
-    used = (record.prompt_tokens or 0) + record.output_tokens
-    # No one knows how much of a reply was written if it was neither streamed nor finished.
-    is_unseen = not record.streamed and record.outcome is not Outcome.COMPLETED
-    return max(used, reserved) if is_unseen else used

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from ewsjf_ray.protocol.messages import Acquire, Message, Peer
+from ewsjf_ray.protocol.messages import Acquire, Finish, Message, Peer, Reject
+from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.queue_manager.model import Model
 from ewsjf_ray.queue_manager.quotas import Charge
 from ewsjf_ray.scheduling.leases import Lease
@@ -23,6 +24,14 @@ class Session:
     @property
     def is_syncing(self) -> bool:
         return self.unconfirmed is not None
+
+    def entry(self, request_id: int) -> "Entry":
+        """The entry of a request that the Router has just named. It is made if it is new."""
+        if self.unconfirmed:
+            self.unconfirmed.discard(request_id)
+        if (entry := self.entries.get(request_id)) is None:
+            entry = self.entries[request_id] = Entry(self, request_id)
+        return entry
 
 
 @dataclass(eq=False, slots=True)
@@ -50,6 +59,24 @@ class Entry:
     def send(self, message: Message) -> None:
         if self.session.peer:
             self.session.peer.send(message)
+
+    def reject(self, error: RequestError) -> None:
+        self.send(Reject(self.id, error.outcome, error.message, error.retry_after, error.headers))
+
+    def written_tokens(self, end: Finish, now: float) -> int:
+        """The output that its tenant is charged for, in its share of the engines and its limits."""
+        lease = self.lease
+        if end.output_tokens is not None or lease is None:
+            return end.output_tokens or 0
+        sizes = lease.request.sizes
+        if sizes.streamed or end.outcome not in (None, Outcome.CLIENT_LEFT):
+            return self.produced_tokens + lease.output_tokens
+        # No one saw this reply, so its time on the engine must tell. Or hanging up would be free.
+        step_s = lease.engine.times.decode_step(len(lease.engine.leases), sizes.prompt_tokens)
+        steps = int(max(now - lease.prefill_ends_at, 0) / step_s)
+        if sizes.max_output_tokens is not None:
+            steps = min(steps, sizes.max_output_tokens)
+        return steps * sizes.sequences
 
     def hold_lease(self, lease: Lease, url: str) -> None:
         self.lease, self.url = lease, url

@@ -43,7 +43,7 @@ class Manager:
     def __init__(
         self,
         settings: Settings,
-        engines: "Mapping[str, DeploymentHandle] | None" = None,
+        engines: "Mapping[str, Mapping[str, DeploymentHandle]] | None" = None,
         app_name: str | None = None,
         metrics: "Metrics | None" = None,
     ) -> None:
@@ -95,6 +95,8 @@ class Manager:
     async def retire(self) -> None:
         """Serves until each Router has stopped or has moved to a successor."""
         self.routers.retire()
+        for model in self.models.values():
+            model.pool.retire()
         for task in self._learning:
             task.cancel()
         await self.batches.stop()
@@ -104,7 +106,7 @@ class Manager:
             await asyncio.sleep(TICK_S / 5)
             had_leases = any(model.scheduler.in_flight for model in self.models.values())
         for model in self.models.values():
-            model.rotation.knows_all_leases = False
+            model.roster.knows_all_leases = False
         await asyncio.sleep(HANDOVER_S if had_leases else 0)
         await self.stop()
 
@@ -167,6 +169,8 @@ class Manager:
             logger.warning("A Router's user_config does not fit this manager's args. %s", error)
         else:
             self._apply(within_connections(settings, message.connections), now)
+        for model in self.models.values():
+            model.pool.configured.set()
 
     def _apply(self, settings: Settings, now: float) -> None:
         self.batches.reconfigure(settings)

@@ -60,6 +60,7 @@ class Charge:
 
     account: _Account
     tokens: int
+    prompt_tokens: int
 
     def headers(self, now: float) -> ReplyHeaders:
         self.account.refill(now)
@@ -103,7 +104,7 @@ class Quotas:
         account.open_requests += 1
         account.requests += 1
         account.tokens += tokens
-        return Charge(account, tokens)
+        return Charge(account, tokens, sizes.prompt_tokens)
 
     def status(self, tenant: str, now: float) -> dict[str, dict[str, int]] | None:
         """Each of its limits, with how much of it is in use."""

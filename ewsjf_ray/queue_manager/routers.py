@@ -16,6 +16,7 @@ from ewsjf_ray.protocol.outcomes import Outcome
 from ewsjf_ray.queue_manager.dispatcher import Dispatcher
 from ewsjf_ray.queue_manager.entries import Session
 from ewsjf_ray.queue_manager.model import Model
+from ewsjf_ray.scheduling.leases import Lease
 
 logger = logging.getLogger("ray.serve")
 
@@ -90,6 +91,7 @@ class Routers:
                 dispatcher.resume(session, message, now)
             case messages.Heartbeat():
                 self._hear_of_engines(message)
+                dispatcher.progress(session, message.replies, now)
             case Configure():
                 self._take_settings(message, now)
             case messages.Synced():
@@ -131,7 +133,7 @@ class Routers:
 
     def dispatch(self, now: float) -> float:
         """Call after any event. Returns when to call again, if there is none."""
-        if self._state_changed or any(model.rotation.is_news for model in self._models.values()):
+        if self._state_changed or any(model.roster.has_changed for model in self._models.values()):
             self._tell_all()
         if not self._admits:
             has_heard_all = self._awaited is not None and self._awaited <= self._reported
@@ -139,8 +141,19 @@ class Routers:
                 return self._grace_ends_at
             self._admits = True
             for model in self._models.values():
-                model.rotation.knows_all_leases = True
+                model.roster.knows_all_leases = True
+        for model in self._models.values():
+            if model.pool.stuck:
+                self._recall(model.pool.stuck)
         return self._dispatcher.dispatch(now)
+
+    def _recall(self, stuck: set[Lease]) -> None:
+        """Has the Routers take these requests away from their engines."""
+        for session in self.sessions.values():
+            for entry in session.entries.values():
+                if entry.lease in stuck:
+                    entry.send(messages.Recall(entry.id, entry.url))
+        stuck.clear()
 
     def _greet(self, peer: Peer, hello: messages.Hello, now: float) -> Session:
         session = self.sessions.setdefault(hello.router, Session(hello.router))
@@ -164,8 +177,7 @@ class Routers:
             model = self._dispatcher.model_named(name)
             pool = (model or next(iter(self._models.values()))).pool
             is_same = model is not None and (name in self._models or len(state.models) == 1)
-            for engine in theirs.engines:
-                pool.adopt(engine, is_ours=is_same)
+            pool.inherit(theirs, is_ours=is_same)
             if model and is_same:
                 model.controller.inherit(theirs.spans, now)
 
@@ -195,7 +207,7 @@ class Routers:
     def _tell_all(self) -> None:
         self._state_changed = False
         for model in self._models.values():
-            model.rotation.is_news = False
+            model.roster.has_changed = False
         state = State(
             {name: model.state() for name, model in self._models.items()},
             self._hash_key,

@@ -10,6 +10,7 @@ from heapq import nlargest
 from typing import TYPE_CHECKING, Any
 
 import msgspec
+from msgspec.structs import replace
 
 from ewsjf_ray.models import ONLY
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
@@ -71,7 +72,7 @@ async def recent_request(manager: "Manager", request_id: str, tenant: str | None
             f"kept from its end until {KEPT_RECORDS:,} more have ended, or the manager restarts."
         )
         raise RequestError(Outcome.NOT_FOUND, message)
-    return max(reversed(matches), key=lambda record: record.time)
+    return _as_shown(max(reversed(matches), key=lambda record: record.time), tenant)
 
 
 def model_status(
@@ -132,4 +133,12 @@ def _slowest(records: Iterable[Record], tenant: str | None) -> list[Record]:
         and record.priority != "batch"
         and tenant in (None, record.tenant)
     )
-    return nlargest(LISTED_SLOWEST, recent, key=lambda record: record.ttft_s or record.wait_s)
+    slowest = nlargest(LISTED_SLOWEST, recent, key=lambda record: record.ttft_s or record.wait_s)
+    return [_as_shown(record, tenant) for record in slowest]
+
+
+def _as_shown(record: Record, tenant: str | None) -> Record:
+    """What the cache mirror expected would tell a tenant that another has sent the same prompt."""
+    if tenant is None:
+        return record
+    return replace(record, expected_cached_tokens=None, expected_uncached_tokens=None)

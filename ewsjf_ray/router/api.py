@@ -13,7 +13,7 @@ from ewsjf_ray.config import API_KEY_ENV, Settings
 from ewsjf_ray.models import by_model
 from ewsjf_ray.protocol.messages import Acquire, State
 from ewsjf_ray.queue_manager.calls import ManagerHandle
-from ewsjf_ray.router import admin, records
+from ewsjf_ray.router import admin, engine_routes, records
 from ewsjf_ray.router.batches import BatchRoutes
 from ewsjf_ray.router.engine_client import EngineClient
 from ewsjf_ray.router.handler import RequestHandler
@@ -66,6 +66,7 @@ class Api:
         yield from _relayed_at_once(self._unqueued)
         yield from admin.ENDPOINTS
         yield from BatchRoutes().endpoints()
+        yield from engine_routes.ENDPOINTS
         yield from records.ENDPOINTS
         yield from ui.endpoints()
 
@@ -150,6 +151,7 @@ class Api:
         while True:
             await asyncio.sleep(TICK_S)
             self._callers.tick(TICK_S, self.settings.current.limits.max_stall)
+            self._manager.tick(TICK_S)
             long_ago = time.monotonic() - NO_ENGINE_PATIENCE_S
             for name, listing in self.directory.models.items():
                 if listing.empty_since is not None and listing.empty_since < long_ago:

@@ -37,7 +37,8 @@ class Overview:
         await client.reply_json({"name": "ewsjf-ray", "api": f"{client.root}/v1", "page": page})
 
     async def _health(self, call: Call) -> None:
-        if not self._directory.ready:
+        call.manager.require_present()
+        if not self._directory.can_serve:
             raise no_engine()
         if call.client.path == "/ping":
             return await call.client.reply(200, [], b"")

@@ -21,8 +21,11 @@ class _NewestManager:
     def __init__(self, app):
         self._app = app
 
-    def __getattr__(self, method):
-        return getattr(ManagerCalls(self._app.manager), method)
+    async def address(self):
+        return await ManagerCalls(self._app.manager).address()
+
+    async def run(self, call, /, *args, **kwargs):
+        return await ManagerCalls(self._app.manager).run(call, *args, **kwargs)
 
 
 class InProcess(Caller):

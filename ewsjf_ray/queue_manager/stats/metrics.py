@@ -165,10 +165,10 @@ class Metrics:
             self._promotions.add(1, *of)
         for cause, seconds in record.waits.items():
             self._waits.add(seconds, *of, record.priority, cause)
-        if record.output_tokens is not None:
+        if record.has_firm_counts:
             self._tokens.add(record.prompt_tokens or 0, *who, "prompt")
             self._tokens.add(record.likely_cached_tokens, *who, "cached")
-            self._tokens.add(record.output_tokens, *who, "output")
+            self._tokens.add(record.output_tokens or 0, *who, "output")
         if record.engine is not None:
             self._observe_times(model, record)
 
@@ -200,8 +200,8 @@ class Metrics:
             waiting = {each["class"]: each["waiting"] for each in status["classes"]}
             for name in CLASS_NAMES:
                 self._classes.set({"waiting": waiting.get(name, 0)}, **tags, **{"class": name})
-            states = [each.get("state", "ready") for each in status["engines"]]
-            states += [each.get("state", "down") for each in status["engines_down"]]
+            states = [each["state"] for each in status["engines"]]
+            states += [each["state"] for each in status["engines_down"]]
             for state in {"ready", "down", *states}:
                 self._states.set({"engines": states.count(state)}, **tags, state=state)
             for queue in status["queues"]:

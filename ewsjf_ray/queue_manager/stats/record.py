@@ -113,6 +113,12 @@ class Record(Struct, kw_only=True, gc=False, tag_field="format", tag="ewsjf-requ
     slo_tpot_s: float | None = None
 
     @property
+    def has_firm_counts(self) -> bool:
+        """Whether its tokens belong in the statistics. Usage also takes a cut reply's estimate."""
+        is_whole = self.outcome is Outcome.COMPLETED
+        return self.output_tokens is not None and (is_whole or not self.estimated)
+
+    @property
     def likely_cached_tokens(self) -> int:
         """The engine's count, or else what the cache mirror expected."""
         if self.cached_prompt_tokens is not None:

@@ -43,10 +43,10 @@ class Totals:
         sums = self._sums
         sums["retries"] += record.retries
         sums["guard_promotions"] += record.guard_promoted
-        if record.output_tokens is not None:
+        if record.has_firm_counts:
             sums["prompt_tokens"] += record.prompt_tokens or 0
             sums["cached_prompt_tokens"] += record.likely_cached_tokens
-            sums["output_tokens"] += record.output_tokens
+            sums["output_tokens"] += record.output_tokens or 0
         if record.slo:
             self._attainment.add(record.slo == "met", now)
         self.recent.observe(record, now)
