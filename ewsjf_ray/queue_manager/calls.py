@@ -60,15 +60,6 @@ class ManagerCalls:
         except RequestError as error:
             return error
 
-    async def tuner(self, model: str | None, method: str, *args: Any) -> Any:
-        return await self.run(_tuner, model, method, *args)
-
-
-async def _tuner(manager: "Manager", model: str | None, method: str, *args: Any) -> Any:
-    from ewsjf_ray.queue_manager.tuning.calls import TunerCalls
-
-    return await getattr(TunerCalls(manager.model(model).controller), method)(*args)
-
 
 async def policy(manager: "Manager", model: str | None) -> Version:
     return manager.model(model).controller.policies.current
