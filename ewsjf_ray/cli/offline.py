@@ -1,6 +1,6 @@
 """A workload on modelled engines, for the commands that need no server."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ewsjf_ray.cli.hardware import Hardware
 from ewsjf_ray.scheduling.objective import Slo
@@ -34,28 +34,10 @@ def load_scenario(
     """The workload, clipped to the engines' context, and those engines on their default flags."""
     profile = hardware.load(for_sessions=is_sessions(source))
     trace, notes = load_workload(source, requests, rate, seed, context_of(profile), users, hints)
-    return Scenario(trace, Setup(profile, engines, default_flags(profile, slo)), notes)
+    setup = Setup(profile, engines, default_flags(profile, slo), slo=slo)
+    return Scenario(trace, setup, notes)
 
 
 def context_of(profile: Profile) -> int:
     """The longest prompt and reply that one engine can hold."""
     return min(profile.max_model_len, profile.kv_tokens)
-
-
-def load_replay(*workload: Any) -> tuple[Any, list[str]]:
-    """Until `ewsjf tune` has moved to `load_scenario`."""
-    from ewsjf_ray.tuning.replay import Replay
-
-    source, requests, rate, seed, users, hints, profile, engines, slo = workload
-    trace, setup, notes = load_scenario(
-        source,
-        requests=requests,
-        rate=rate,
-        seed=seed,
-        users=users,
-        hints=hints,
-        hardware=Hardware(profile),
-        engines=engines,
-        slo=slo,
-    )
-    return Replay(trace, setup, slo), notes

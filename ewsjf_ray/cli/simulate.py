@@ -13,7 +13,6 @@ from ewsjf_ray.cli.documents import read_policy
 from ewsjf_ray.cli.errors import clear_errors, tell
 from ewsjf_ray.cli.groups import HINTS, SLO, USERS, group, with_groups
 from ewsjf_ray.cli.hardware import GpuOption, Hardware, ModelOption, TensorParallelOption
-from ewsjf_ray.cli.progress import progress_bar
 from ewsjf_ray.config import Slo
 from ewsjf_ray.scheduling.backlog.ordering import OrderingName
 from ewsjf_ray.workloads.hints import Hints, Users
@@ -93,6 +92,14 @@ def simulate(
     batch_requests: Annotated[
         int | None, typer.Option(min=1, help="How many of the batch's requests.")
     ] = None,
+    batch_cap: Annotated[
+        int | None,
+        typer.Option(min=1, help="The most batch requests that a rival keeps open on an engine."),
+    ] = None,
+    client_timeout: Annotated[
+        float | None,
+        typer.Option(help="Seconds without a first token, after which a client sends again."),
+    ] = None,
     compare: Annotated[
         bool,
         typer.Option(
@@ -110,7 +117,8 @@ def simulate(
 ) -> None:
     """Run a workload through the production scheduler, against a step model of vLLM."""
     from ewsjf_ray.cli.offline import load_scenario
-    from ewsjf_ray.cli.simulate_report import Report, run_contender
+    from ewsjf_ray.cli.simulate_contenders import beside_rivals, run_contender
+    from ewsjf_ray.cli.simulate_report import Report
     from ewsjf_ray.planning.batch_work import has_batch_beside, with_batch, without_batch
     from ewsjf_ray.simulation.capacity import saturation_rate
     from ewsjf_ray.workloads.source import is_sessions
@@ -121,6 +129,8 @@ def simulate(
         raise ValueError("--users sets the load of sessions, and --load that of other workloads")
     if batch_requests and not batch:
         raise ValueError("--batch-requests goes with --batch")
+    if client_timeout is not None and not (client_timeout > 0 and is_sessions(workload)):
+        raise ValueError("--client-timeout takes seconds above 0, and is for sessions")
     if policy and scheduler == NO_SCHEDULER:
         raise ValueError("--policy is for a scheduler, and --scheduler none has none")
 
@@ -138,7 +148,8 @@ def simulate(
         slo=slo,
     )
     trace, ours, notes = scenario_at(rate=rate)
-    ours = _configured(ours, scheduler, policy, vllm_flags, slo)
+    ours = _configured(ours, scheduler, policy, vllm_flags)
+    ours = replace(ours, client_timeout_s=client_timeout, open_batch_calls=batch_cap)
     if load:
         rate = load * saturation_rate(trace, ours)
         trace, _, notes = scenario_at(rate=rate)
@@ -148,12 +159,9 @@ def simulate(
     tell(notes)
 
     name = scheduler.upper()
-    has_batch = has_batch_beside(trace)
-    alone = without_batch(trace) if has_batch else trace
-    setups = (_rivals(alone, ours) if compare else {}) | {name: ours}
-    runs = {each: run_contender(trace, setup, slo) for each, setup in setups.items()}
-    if has_batch:
-        runs = {f"{name}, no batch": run_contender(alone, ours, slo)} | runs
+    runs = beside_rivals(name, ours, trace) if compare else {name: run_contender(trace, ours, slo)}
+    if has_batch_beside(trace):
+        runs = {f"{name}, no batch": run_contender(without_batch(trace), ours, slo)} | runs
 
     report = Report(Path(workload).name, runs, is_closed_loop=bool(trace.measured_s))
     if as_json:
@@ -166,7 +174,7 @@ def simulate(
 
 
 def _configured(
-    setup: "Setup", scheduler: str, policy: Path | None, vllm_flags: dict[str, int], slo: Slo
+    setup: "Setup", scheduler: str, policy: Path | None, vllm_flags: dict[str, int]
 ) -> "Setup":
     """Engines alone have vLLM's own defaults, and those behind a scheduler have ours."""
     from ewsjf_ray.vllm_api.defaults import with_defaults
@@ -177,7 +185,7 @@ def _configured(
     return replace(
         setup,
         ordering=scheduler,
-        flags=scheduling_flags(with_defaults(vllm_flags, setup.profile, slo)),
+        flags=scheduling_flags(with_defaults(vllm_flags, setup.profile, setup.slo)),
         policy=read_policy(policy) if policy else setup.policy,
     )
 
@@ -194,11 +202,3 @@ def _load_batch(
     batch = load_workload(source, requests, seed=seed + 1, context=context_of(profile))
     notes += [f"Batch: {note}" for note in batch.notes]
     return batch.trace
-
-
-def _rivals(trace: "Trace", ours: "Setup") -> dict[str, "Setup"]:
-    from ewsjf_ray.simulation.rivals import STOCK, at_its_best, rivals_for, stock
-
-    with progress_bar() as bar:
-        names = bar.track(rivals_for(trace), description="choosing each rival's flags")
-        return {STOCK: stock(ours)} | {name: at_its_best(name, ours, [trace])[0] for name in names}

@@ -1,4 +1,4 @@
-"""What `ewsjf simulate` measures of each contender, and how it prints that."""
+"""What `ewsjf simulate` prints: a table and a plot, or JSON."""
 
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -8,36 +8,13 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from ewsjf_ray.cli.errors import plain
-from ewsjf_ray.learning.slo import attainment
-from ewsjf_ray.learning.timings import Timings
+from ewsjf_ray.cli.simulate_contenders import ContenderRun
 from ewsjf_ray.loadgen import comparison
 from ewsjf_ray.loadgen.comparison import cell
-from ewsjf_ray.planning.batch_work import BatchProgress, batch_progress, has_batch_beside, is_batch
-from ewsjf_ray.scheduling.objective import Slo
+from ewsjf_ray.simulation.goodput import ATTAINMENT, MOST_PERCENT, Goodput
 from ewsjf_ray.simulation.rivals import describe_flags
-from ewsjf_ray.simulation.setup import Setup
-from ewsjf_ray.simulation.simulator import simulate
-from ewsjf_ray.workloads.trace import Trace
 
 FORMAT_VERSION = 1
-
-
-@dataclass(frozen=True, slots=True)
-class ContenderRun:
-    setup: Setup
-    timings: Timings
-    """Without the batch, where one ran beside other traffic."""
-    attainment: float | None
-    batch: BatchProgress | None
-
-
-def run_contender(trace: Trace, setup: Setup, slo: Slo) -> ContenderRun:
-    result = simulate(trace, setup)
-    timings, batch = result.timings, None
-    if has_batch_beside(trace):
-        timings = timings.only(~is_batch(trace)[result.rows])
-        batch = batch_progress(trace, result)
-    return ContenderRun(setup, timings, attainment(slo, timings), batch)
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +40,7 @@ class Report:
                 "flags": asdict(run.setup.flags),
                 **asdict(run.timings.summary()),
                 "slo_attainment": run.attainment,
+                "goodput_requests_per_s": run.goodput.requests_per_s if run.goodput else None,
                 "batch": asdict(run.batch) if run.batch else None,
             }
             for name, run in self.runs.items()
@@ -95,6 +73,8 @@ class Report:
         }
         if self._ours.attainment is not None:
             columns["meet SLO"] = [f"{run.attainment or 0:.1%}" for run in runs]
+        if self._ours.goodput:
+            columns["goodput req/s"] = [_goodput_cell(run.goodput) for run in runs]
         if self._ours.batch:
             rates = [run.batch.requests_per_s if run.batch else None for run in runs]
             columns["batch req/s"] = list(map(cell, rates))
@@ -115,6 +95,12 @@ class Report:
         if not self.is_closed_loop:
             sentences.append("Short is the shorter half of the prompts.")
         sentences.append("Flags are the step budget / long-prefill threshold / KV watermark.")
+        if self._ours.goodput:
+            sentences.append(
+                f"Goodput is the highest rate at which {ATTAINMENT:.0%} meet the SLO, on a "
+                "rival's best flags for that. A + marks the top of the search, just under what "
+                "the engines can finish."
+            )
         if batch := self._ours.batch:
             sentences.append(
                 f"{batch.finished:,} of the batch's {batch.requests:,} requests finished while the "
@@ -124,3 +110,9 @@ class Report:
             sentences.append(f"This profile's step times may be {error:.0%} off.")
         sentences.append("`ewsjf calibrate` fits a profile to your own server.")
         return " ".join(sentences)
+
+
+def _goodput_cell(goodput: Goodput | None) -> str:
+    if goodput is None:
+        return "-"
+    return cell(goodput.requests_per_s) + ("+" if goodput.percent == MOST_PERCENT else "")

@@ -9,7 +9,7 @@ import numpy as np
 from ewsjf_ray.planning.fleet import Fleet, Goal
 from ewsjf_ray.simulation import rivals
 from ewsjf_ray.simulation.default_flags import default_flags, flag_choices
-from ewsjf_ray.simulation.engine import Flags
+from ewsjf_ray.simulation.goodput import RIVAL_FLAGS
 from ewsjf_ray.simulation.profile import Profile
 from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.workloads.trace import Trace
@@ -17,18 +17,8 @@ from ewsjf_ray.workloads.trace import Trace
 ASSUMED_ERROR = 0.25
 """For a profile that does not say how far its step times may be off."""
 CURVE_POINTS = 5
-RIVAL_FLAGS = [
-    Flags(max_num_batched_tokens=budget, long_prefill_token_threshold=threshold, watermark=0.05)
-    for budget, threshold in (
-        (4096, 2048),
-        (2048, 512),
-        (8192, 0),
-        (2048, 0),
-        (1024, 0),
-        (512, 0),
-        (4096, 256),
-    )
-]
+RIVAL_WATERMARK = 0.05
+"""A balancer can overfill an engine's cache, and this keeps vLLM from preempting at once."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,7 +81,10 @@ def make_plan(goal: Goal, profiles: Sequence[Profile], prices: Mapping[str | Non
         rivals.STOCK: goal.smallest_fleet([rivals.stock(ours.setup)], guess),
     }
     for name in (rivals.LMETRIC, rivals.LMETRIC_PRIORITY):
-        setups = [rivals.rival_on(name, ours.setup, flags) for flags in RIVAL_FLAGS]
+        setups = [
+            rivals.rival_on(name, ours.setup, replace(flags, watermark=RIVAL_WATERMARK))
+            for flags in reversed(RIVAL_FLAGS)
+        ]
         fleets[name] = goal.smallest_fleet(setups, guess)
     return Plan(quotes, fleets, _curves(goal, fleets))
 
@@ -99,7 +92,7 @@ def make_plan(goal: Goal, profiles: Sequence[Profile], prices: Mapping[str | Non
 def _quote(goal: Goal, profile: Profile, gpu_hour_price: float | None) -> Quote:
     default = default_flags(profile, goal.slo)
     choices = dict.fromkeys([default, *flag_choices(profile)])
-    setups = [Setup(profile, flags=flags) for flags in choices]
+    setups = [Setup(profile, flags=flags, slo=goal.slo) for flags in choices]
     fleet = goal.smallest_fleet(setups, _busy_engines(goal.trace, profile))
     error = ASSUMED_ERROR if profile.error is None else profile.error
 

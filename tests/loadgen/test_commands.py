@@ -99,7 +99,7 @@ def test_ctrl_c_reports_on_what_was_sent(scripted):
 
 def test_calibrate_recovers_the_profile_that_an_engine_runs(tmp_path):
     changes = {"kv_tokens": 20_000, "max_model_len": 4096, "max_num_batched_tokens": 1024}
-    true = REFERENCE.model_copy(update=changes)
+    true = REFERENCE.changed(**changes)
     with simulated_engine(**changes) as engine:
         arguments = ("--url", engine.url, "--output", tmp_path / "p.json", "--rounds", 1)
         assert ewsjf("calibrate", *arguments).exit_code == 0
@@ -107,4 +107,4 @@ def test_calibrate_recovers_the_profile_that_an_engine_runs(tmp_path):
     assert {name: getattr(fitted, name) for name in changes} == changes
     # Wide, as a busy machine stretches every probe.
     for step in [(1024, 1024**2, 0, 0), (0, 0, 16, 8000)]:
-        assert fitted.step_seconds(*step) == pytest.approx(true.step_seconds(*step), rel=0.5)
+        assert fitted.times.step(*step) == pytest.approx(true.times.step(*step), rel=0.5)

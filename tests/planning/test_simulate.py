@@ -34,6 +34,18 @@ def test_engines_alone_get_none_of_our_flags():
     assert alone["flags"]["long_prefill_token_threshold"] == 0
 
 
+def test_with_an_slo_a_comparison_gives_goodputs_that_follow_it(tmp_path):
+    trace = tmp_path / "trace.csv"
+    trace.write_text("prompt_tokens,output_tokens\n" + "100,2\n3000,2\n" * 10)
+
+    def goodput(ttft):
+        compared = results(str(trace), "--compare", "--engines=1", f"--slo-ttft={ttft}")
+        return [each["goodput_requests_per_s"] for each in compared]
+
+    for tight, loose in zip(goodput(0.01), goodput(60), strict=True):
+        assert tight == 0 < loose
+
+
 def test_a_batch_is_reported_apart_from_the_traffic_beside_it():
     words = ("--requests=60", "--engines=2", "--slo-ttft=5", "--batch=mixed", "--batch-requests=40")
     alone, beside = results(*words)
@@ -57,6 +69,7 @@ def test_a_batch_shares_no_prefix_with_the_trace_and_leaves_it_as_it_was():
         (["--model", LLAMA_8B], "both --model and --gpu"),
         (["--model", LLAMA_8B, "--gpu=h100", "--profile=llama2-13b-a100"], "its own GPUs"),
         (["--batch=agents"], "cannot be sessions"),
+        (["--client-timeout=300"], "is for sessions"),
         (["--batch-requests=5"], "goes with --batch"),
     ],
 )
