@@ -2,12 +2,10 @@
 
 from collections import deque
 from math import ceil
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from ewsjf_ray.config import AutoscalingSettings
-
-if TYPE_CHECKING:
-    from ewsjf_ray.scheduling.scheduler import Demand
+from ewsjf_ray.scheduling.scheduler import Demand
 
 TARGET_LOAD = 0.8
 CATCH_UP_S = 120.0
@@ -17,7 +15,7 @@ LATE_SHARE = 0.05
 
 
 class Load(NamedTuple):
-    demand: "Demand"
+    demand: Demand
     engines: int
     """Those that take requests now."""
     has_work: bool

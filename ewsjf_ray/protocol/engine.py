@@ -51,6 +51,11 @@ class EngineInfo:
     """Its data-parallel rank, if its server has several."""
     prior: StepTimes | None = None
     """Its step times as worked out from its model and GPU, until they have been learned."""
+    content_format: str = "auto"
+    """Its `--chat-template-content-format`."""
+    tokenizer_mode: str = "auto"
+    drops_unused_tools: bool = False
+    """Its `--exclude-tools-when-tool-choice-none`."""
 
     @property
     def name(self) -> str:

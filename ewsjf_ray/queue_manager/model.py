@@ -12,8 +12,8 @@ from ewsjf_ray.queue_manager.pool.roster import Roster
 from ewsjf_ray.queue_manager.stats.totals import Totals
 from ewsjf_ray.queue_manager.tuning.controller import PolicyController
 from ewsjf_ray.queue_manager.tuning.jobs import Jobs
-from ewsjf_ray.scheduling.guard import Guard
 from ewsjf_ray.scheduling.scheduler import Scheduler
+from ewsjf_ray.simulation.profiles import load_profile
 
 if TYPE_CHECKING:
     from ray.serve.handle import DeploymentHandle
@@ -32,6 +32,7 @@ class Model:
         self.settings = settings
         self.totals = totals
         self.scheduler = Scheduler(settings.scheduler.initial, settings.scheduler.policy)
+        self.scheduler.prior = load_profile(settings.engine.profile).times
         self.roster = Roster(self.scheduler, on_change, settings.engine.drain_timeout)
         self.controller = PolicyController(settings, self.scheduler, jobs)
         self.controller.on_change = self.roster.changed
@@ -42,7 +43,8 @@ class Model:
     def reconfigure(self, settings: Settings, now: float) -> None:
         if settings.scheduler.policy != self.settings.scheduler.policy:
             self.scheduler.set_ordering(settings.scheduler.policy, now)
-        self.scheduler.guard = Guard(**settings.scheduler.guard.model_dump())
+        self.scheduler.guard = settings.scheduler.guard
+        self.scheduler.slo = settings.slo
         self.scheduler.set_tenant_weights(settings.access.tenant_weights)
         self.totals.judge_by(settings.slo)
         self.pool.reconfigure(settings)

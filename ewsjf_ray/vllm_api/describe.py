@@ -55,6 +55,9 @@ async def describe(
         tokenizer_revision=flags.get("tokenizer-revision") or flags.get("revision"),
         chat_template=flags.get("chat-template"),
         template_args=template_args(flags),
+        content_format=str(flags.get("chat-template-content-format") or "auto"),
+        tokenizer_mode=str(flags.get("tokenizer-mode") or "auto"),
+        drops_unused_tools=bool(flags.get("exclude-tools-when-tool-choice-none")),
         prior=profile.times if is_managed else None,
     )
     return [engine] if len(ranks) == 1 else [_as_rank(engine, rank) for rank in ranks]

@@ -41,5 +41,5 @@ async def servers_behind(url: str) -> list[str]:
         raise OSError(f"not a valid host name: {error}") from None
     # A dual-stack name lists each server twice.
     ipv4 = [entry for entry in found if entry[0] == socket.AF_INET]
-    addresses = {str(entry[4][0]) for entry in ipv4 or found}
-    return [str(parts.with_host(address)).rstrip("/") for address in sorted(addresses)]
+    addresses = sorted({(str(entry[4][0]), int(entry[4][1])) for entry in ipv4 or found})
+    return [str(parts.with_host(host).with_port(port)).rstrip("/") for host, port in addresses]

@@ -23,15 +23,8 @@ class _Rotation:
 def bridge(model: Any) -> None:
     from ewsjf_ray.protocol.messages import ModelState
 
-    scheduler, pool = model.scheduler, model.pool
+    pool = model.pool
     model.rotation = _Rotation(model)
     pool.adopt = lambda engine, is_ours: pool.inherit(
         ModelState([engine], [], 0, []), is_ours=is_ours
     )
-    if not hasattr(scheduler, "pause_engine"):
-        add = scheduler.add_engine
-        scheduler.add_engine = lambda name, capacity, prior=None: add(name, capacity)
-        scheduler.pause_engine = lambda name, until: setattr(
-            scheduler.engines[name], "draining", bool(until)
-        )
-        scheduler.waiting_for_adapter = lambda name: 0
