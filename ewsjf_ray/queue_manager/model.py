@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 from ewsjf_ray.config import Settings
 from ewsjf_ray.protocol.messages import ModelState
-from ewsjf_ray.queue_manager.pool.bridge import bridge
 from ewsjf_ray.queue_manager.pool.engine_pool import EnginePool
 from ewsjf_ray.queue_manager.pool.roster import Roster
 from ewsjf_ray.queue_manager.stats.totals import Totals
@@ -37,7 +36,6 @@ class Model:
         self.controller = PolicyController(settings, self.scheduler, jobs)
         self.controller.on_change = self.roster.changed
         self.pool = EnginePool(settings, replicas or {}, self.roster)
-        bridge(self)
         self._names: list[str] = []
 
     def reconfigure(self, settings: Settings, now: float) -> None:

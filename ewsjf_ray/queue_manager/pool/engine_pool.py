@@ -184,8 +184,3 @@ def _described(member: Member, engine: EngineInfo | None) -> dict[str, Any]:
         "cause": cause,
         "group": member.group or None,
     }
-
-
-def external_probes(*_: Any) -> Any:
-    """Temporary, until `ewsjf check` has caught up."""
-    return {}
