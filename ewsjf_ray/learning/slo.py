@@ -51,9 +51,6 @@ def overshoots(slo: Slo, timings: Timings) -> Floats:
     )
 
 
-overshoot = overshoots
-
-
 def attainment(slo: Slo, timings: Timings) -> float | None:
     """The part of the requests that met their objectives. None where no request counts."""
     ratios = overshoots(slo, timings)

@@ -18,6 +18,9 @@ def advise_flags(searched: Replay, unseen: Replay, policy: Policy) -> FlagAdvice
     in_use = frozenset(map(StepFlags.of, unseen.capacities))
     profile = unseen.setup.profile
     choices = [StepFlags.of(flags.capacity(profile)) for flags in flag_choices(profile)]
+    # vLLM refuses a step that could not hold one token of every sequence.
+    least_budget = max(engine.max_num_seqs for engine in unseen.capacities)
+    choices = [flags for flags in choices if flags.max_num_batched_tokens >= least_budget]
     best = min(
         (flags for flags in choices if {flags} != in_use),
         key=lambda flags: searched.with_flags(flags).experience(policy).penalty,

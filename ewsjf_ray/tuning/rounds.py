@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ewsjf_ray.config import Slo, TuningSettings
 from ewsjf_ray.policies.versions import SwapRefused
 from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.simulation.profiles import prior_profile
 from ewsjf_ray.state_dir import Folder
 from ewsjf_ray.tuning.application import Application, Observation
 from ewsjf_ray.tuning.decision import Decision
@@ -80,6 +81,8 @@ def _round_on(
     if not seen.engines:
         return TuningRound(Decision("no engine is up"))
 
+    # The model's own profile says which flags suit it. The manager cannot wait for the Hub for it.
+    seen = replace(seen, profile=prior_profile(seen.settings.engine))
     replay = _sized(replay_of(seen), tuning)
     space = Space(seen.policy, replay, earlier_best(seen.settings.state_dir))
     folder = new_round(seen.settings.state_dir, tuning.keep_rounds)

@@ -14,7 +14,12 @@ from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.trace import Trace
 
 FLAGS = Flags(long_prefill_token_threshold=512)
-POOR = Policy(partitioning={"max_queues": 1}, admission={"kv_headroom": 0.5})
+POOR = Policy(
+    partitioning={"max_queues": 1},
+    bidding={"future_weight": 100, "margin": 0.1, "late_bid": 0},
+    admission={"step_overhead": 10},
+)
+"""It sees harm in everything, and admits one prefill at a time, in order of arrival."""
 BURST_EVERY_S = 10
 
 

@@ -28,7 +28,7 @@ from ewsjf_ray.workloads.sessions import closed_loop
 from ewsjf_ray.workloads.trace import Trace
 from tests.learning.monitored import FLAGS, POOR, completion_bursts, observe
 
-SLO = Slo(ttft=10, tpot=0.06)
+SLO = Slo(ttft=3, tpot=0.06)
 SETUP = Setup(PROFILES["llama3.1-8b-a100"], 2, Flags(4096, None, 512))
 BURSTS = Replay(completion_bursts(12), replace(SETUP, slo=SLO))
 WINNER = Policy(bidding={"margin": 0.8})
@@ -98,8 +98,8 @@ def test_a_round_reports_the_attainment_of_the_engines_as_they_are():
 
 
 def test_other_flags_are_advised_only_where_they_cut_the_misses_by_a_third():
-    slo = Slo(ttft=0.3, ttft_per_1k_tokens=0.3)
-    replay = Replay(mixed(400, 6), Setup(REFERENCE, 2, Flags(512, None, 0), slo=slo))
+    slo = Slo(ttft=0.1, ttft_per_1k_tokens=0.25)
+    replay = Replay(mixed(300, 4), Setup(REFERENCE, 2, Flags(256, None, 64), slo=slo))
     advice = advise_flags(*replay.split(), Policy())
     assert advice.slo_missed_with_flags <= advice.slo_missed * 2 / 3
     assert advise_flags(*replay.with_flags(advice.flags).split(), Policy()) is None
