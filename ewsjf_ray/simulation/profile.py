@@ -1,6 +1,5 @@
 """One engine as the simulator knows it: its model and GPUs, its step times and what it holds."""
 
-from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, Literal, Self
 
@@ -14,7 +13,6 @@ from pydantic import (
     model_validator,
 )
 
-from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.step_times import StepTimes
 from ewsjf_ray.scheduling.validation import Strict
 
@@ -85,9 +83,8 @@ class Profile(Strict):
 
     def changed(self, **changes: Any) -> Self:
         """A checked copy, with other values for any of a file's keys or for all of `times`."""
-        return self.model_validate(
-            {**dict(self), **changes} if "times" in changes else self.model_dump() | changes
-        )
+        current = dict(self) if "times" in changes else self.model_dump()
+        return self.model_validate(current | changes)
 
     @property
     def tokens_per_gib(self) -> float:
@@ -102,20 +99,3 @@ class Profile(Strict):
     def _token_bytes(self) -> float:
         """A decode step reads each token once, so its time tells the size that a file omits."""
         return self.kv_token_bytes or self.times.context_token_s * A100_BYTES_PER_S
-
-    # Until their callers have moved to `times` and `changed`.
-    def prefill_cost(self) -> PrefillCost:
-        return self.times.prefill_cost()
-
-    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
-        from dataclasses import replace
-
-        rest = dict(update or {})
-        if times := {key: rest.pop(key) for key in _TIMES_KEYS if key in rest}:
-            rest["times"] = replace(self.times, **times)
-        return super().model_copy(update=rest, deep=deep)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in _TIMES_KEYS:
-            return getattr(self.times, name)
-        raise AttributeError(name)

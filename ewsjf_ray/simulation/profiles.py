@@ -3,7 +3,9 @@
 import json
 import logging
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
+from itertools import product
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -121,9 +123,12 @@ def prior_profile(settings: EngineSettings, gpu: str | None = None) -> Profile:
         quantization=flags.get("quantization"),
         async_scheduling=flags.get("async-scheduling") is not False,
     )
-    for figures in _likely_gpus(gpu) if settings.gpus != 0 else ():
+    # A model that does not fit with vLLM's defaults may have been given more of the memory.
+    roomy = replace(options, gpu_memory_utilization=1)
+    candidates = _likely_gpus(gpu) if settings.gpus != 0 else []
+    for figures, tried in product(candidates, (options, roomy)):
         with suppress(ValueError):
-            return derive_profile(settings.model, shape, figures, int(gpus), options)
+            return derive_profile(settings.model, shape, figures, int(gpus), tried)
     return stated.changed(
         features=shape.features,
         image_tokens=shape.image_tokens,

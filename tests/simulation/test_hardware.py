@@ -76,6 +76,8 @@ def test_an_engine_starts_from_its_own_model_and_gpu_unless_a_profile_is_chosen(
     on_h100 = prior_profile(settings, "NVIDIA H100 80GB HBM3")
     assert on_h100.times == PROFILES["llama3.1-70b-h100-tp4"].times
     assert prior_profile(settings, "NVIDIA B200").model == LLAMA_3_70B
+    tight = EngineSettings(model=LLAMA_3_70B, vllm_args={"tp": 2, "gpu-memory-utilization": 0.97})
+    assert prior_profile(tight, "h100").gpu == "h100"
     chosen = EngineSettings(model=LLAMA_3_70B, profile="llama3.1-8b-h100")
     assert prior_profile(chosen, "a100") == PROFILES["llama3.1-8b-h100"]
     unknown = EngineSettings(model=model_with(tmp_path, mamba_d_state=16))
