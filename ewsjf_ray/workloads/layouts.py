@@ -1,4 +1,4 @@
-"""Which columns hold what. They are told by their names, whatever tool wrote them."""
+"""Chooses the columns of a log that hold the lengths, the times and the rest."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -6,55 +6,39 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-from ewsjf_ray.workloads.hints import UNIT_SECONDS, Hints
-from ewsjf_ray.workloads.tables import TraceError, column_key, listed
-
-_PROMPTS = """prompt_tokens context_tokens request_tokens input_length num_prefill_tokens
-    input_tokens input_len prompt_len prompt_length prompt_size input_lens prompt_lens
-    num_prompt_tokens prompt_token_count input_token_count tokens_in"""
-_OUTPUTS = """output_tokens generated_tokens response_tokens output_length num_decode_tokens
-    completion_tokens output_len token_size output_lens num_output_tokens num_generation_tokens
-    output_token_count candidates_token_count tokens_out"""
-_TIMES = (
-    "arrived_at arrival_time arrival_timestamp start_time started_at start_timestamp received_at",
-    "timestamp time datetime ts start",
-    "created_at created date",
+from ewsjf_ray.scheduling.request import Priority
+from ewsjf_ray.workloads.hints import Hints
+from ewsjf_ray.workloads.names import (
+    TimeName,
+    column_key,
+    endings,
+    output_rank,
+    prompt_rank,
+    time_name,
 )
-"""A row is often created well after its request began, so a later tier only stands in."""
-_UNITS = {
-    "s": "s sec secs second seconds",
-    "ms": "ms msec millis milliseconds",
-    "us": "us usec micros microseconds",
-    "ns": "ns nsec nano nanos nanoseconds",
-}
-_UNIT_OF = {word: UNIT_SECONDS[unit] for unit, words in _UNITS.items() for word in words.split()}
-_TIME_NAME = re.compile(rf"(.*?)(?:unix|epoch|utc|in)?({'|'.join(_UNIT_OF)})?")
+from ewsjf_ray.workloads.tables import TraceError, listed
+
+CLASSES = {each.name.lower(): each for each in Priority}
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
-
-
-def _keys(names: str) -> frozenset[str]:
-    return frozenset(map(column_key, names.split()))
-
-
-_PROMPT_KEYS, _OUTPUT_KEYS, _BLOCK_KEYS = _keys(_PROMPTS), _keys(_OUTPUTS), _keys("blocks hash_ids")
-_TIME_KEYS = tuple(map(_keys, _TIMES))
 
 
 class TimePart(NamedTuple):
     column: str
     unit_s: float | None = None
-    """Where its name says."""
+    """The unit in its name, if it has one."""
 
 
 @dataclass(frozen=True, slots=True)
 class Layout:
-    """Columns by their own names."""
+    """The columns that we read, by their own names."""
 
     prompt: str
     output: str | None
     time: tuple[TimePart, ...]
-    """A date and a clock, seconds and their fraction, or six parts of a calendar. Mostly one."""
+    """Mostly one. Else a date and a clock, seconds and a fraction, or a calendar's six parts."""
     blocks: str | None
+    tenant: str | None = None
+    priority: str | None = None
 
     @property
     def roles(self) -> dict[str, str]:
@@ -64,121 +48,108 @@ class Layout:
 
     @property
     def customary_unit_s(self) -> float | None:
-        """Where a public trace with these names has settled it."""
+        """The unit of time in the public trace that has these names, if there is one."""
         time, prompt = column_key(self.time[0].column), column_key(self.prompt)
         return 1.0 if time == "arrivedat" or prompt == "requesttokens" else None
 
 
-def _endings(name: str) -> list[str]:
-    """`a.b_c` is known as `bc` and as `abc`."""
-    parts = name.split(".")
-    return [column_key("".join(parts[at:])) for at in reversed(range(len(parts)))]
-
-
-def _counts(name: str, keys: frozenset[str], bare: Sequence[str]) -> bool:
-    """A bare `input` is the text itself, unless it stands under usage or tokens."""
-    endings = _endings(name)
-    if endings[0] in bare and "." in name:
-        return bool(re.search("usage|token", column_key(name.split(".")[-2])))
-    return not keys.isdisjoint(endings)
-
-
-@lru_cache(maxsize=4096)
-def _is_prompt(name: str) -> bool:
-    return _counts(name, _PROMPT_KEYS, ("input", "prompt"))
-
-
 def prompt_test(hints: Hints) -> Callable[[str], bool]:
+    """Says whether a column of some name holds prompt lengths."""
     if not hints.prompt:
-        return _is_prompt
+        return lambda name: prompt_rank(name) is not None
     wanted = column_key(hints.prompt)
-    return lru_cache(maxsize=4096)(lambda name: wanted in _endings(name))
+    return lru_cache(maxsize=4096)(lambda name: wanted in endings(name))
 
 
-def _time_part(name: str) -> tuple[str, TimePart]:
-    """With what is left of the name without its unit."""
-    for key in _endings(name):
-        match = _TIME_NAME.fullmatch(key)
-        assert match
-        stem, word = (key, None) if any(key in tier for tier in _TIME_KEYS) else match.groups()
-        if any(stem in tier for tier in _TIME_KEYS):
-            break
-    # A plural is no unit.
-    is_plural = word == "s" and not re.search(r"[\W_][sS]\W*$", name)
-    return stem, TimePart(name, _UNIT_OF[word] if word and not is_plural else None)
+@dataclass(frozen=True, slots=True)
+class ColumnChooser:
+    names: Sequence[str]
+    first_values: Mapping[str, object]
+    """The first value of each column that is not empty."""
+    line: int
+    """Where the names stand, for messages."""
 
+    def layout(self, hints: Hints) -> Layout:
+        prompt = self._length("prompt length", "--prompt-column", hints.prompt, prompt_rank)
+        if prompt is None:
+            raise TraceError(
+                "no column is named like one request's prompt length, such as prompt_tokens. "
+                f"It has: {listed(self.names)}. Name one with --prompt-column"
+            )
+        blocks = [name for name in self.names if endings(name)[0] in ("blocks", "hashids")]
+        classes = (
+            name
+            for name in self._called("class", "priority", "priorityclass")
+            if class_named(self.first_values.get(name)) is not None
+        )
+        return Layout(
+            prompt=prompt,
+            output=self._length("output length", "--output-column", hints.output, output_rank),
+            time=self._time(hints),
+            blocks=self._only("prefix blocks", "one name", blocks),
+            tenant=next(iter(self._called("tenant", "tenantid")), None),
+            priority=next(classes, None),
+        )
 
-def layout_of(
-    first_values: Mapping[str, object], names: Sequence[str], hints: Hints, line: int
-) -> Layout:
-    """`first_values` has the first of each column that is not empty."""
+    def _called(self, *keys: str) -> list[str]:
+        return [name for name in self.names if column_key(name) in keys]
 
-    def one(role: str, option: str, found: Sequence[str]) -> str | None:
-        """A nested field yields to a plainer one."""
+    def _only(self, role: str, option: str, found: Sequence[str]) -> str | None:
+        """The one of these that holds `role`. A nested field yields to a plainer one."""
         plain = [name for name in found if "." not in name]
         if len(plain) > 1:
             raise TraceError(
-                f"line {line}: more than one column could hold the {role} ({listed(plain)}); "
+                f"line {self.line}: more than one column could hold the {role} ({listed(plain)}); "
                 f"name one with {option}"
             )
         return min(found, key=lambda name: (name.count("."), len(name)), default=None)
 
-    def named(option: str, wanted: str) -> str:
-        found = [name for name in names if column_key(wanted) in _endings(name)]
+    def _named_by(self, option: str, wanted: str) -> str:
+        found = [name for name in self.names if column_key(wanted) in endings(name)]
         if not found:
-            raise TraceError(f"{option}: no column is named {wanted!r}. It has: {listed(names)}")
+            message = f"{option}: no column is named {wanted!r}. It has: {listed(self.names)}"
+            raise TraceError(message)
         return wanted if wanted in found else min(found, key=len)
 
-    def find(role: str, option: str, hint: str | None, test: Callable[[str], bool]) -> str | None:
-        return named(option, hint) if hint else one(role, option, list(filter(test, names)))
+    def _length(
+        self, role: str, option: str, hint: str | None, rank_of: Callable[[str], int | None]
+    ) -> str | None:
+        if hint:
+            return self._named_by(option, hint)
+        return self._only(role, option, _best({name: rank_of(name) for name in self.names}))
 
-    def find_time() -> tuple[TimePart, ...]:
+    def _time(self, hints: Hints) -> tuple[TimePart, ...]:
         if hints.time:
-            return tuple(_time_part(named("--time-column", name))[1] for name in hints.time)
-        by_key = {column_key(name): name for name in names}
-        parts = [_time_part(name) for name in names if name in first_values]
-        for tier in _TIME_KEYS:
-            found = [(stem, part) for stem, part in parts if stem in tier]
-            if len(found) == 2 and _are_whole_and_fraction(*found, first_values=first_values):
-                return tuple(
-                    sorted((part for _, part in found), key=lambda part: -(part.unit_s or 1))
-                )
-            if name := one("arrival time", "--time-column", [part.column for _, part in found]):
-                is_clock = re.match(r"\d\d?:\d\d", str(first_values[name]))
-                date = (by_key.get("date") or by_key.get("day")) if is_clock else None
-                return (*([TimePart(date)] if date else []), _time_part(name)[1])
-        calendar = [by_key[key] for key in _CALENDAR if key in by_key]
+            named = [self._named_by("--time-column", name) for name in hints.time]
+            return tuple(TimePart(name, time_name(name).unit_s) for name in named)
+        read = {name: time_name(name) for name in self.names if name in self.first_values}
+        found = _best({name: each.rank for name, each in read.items()})
+        found.sort(key=lambda name: -(read[name].unit_s or 1))
+        if len(found) == 2 and self._are_whole_and_fraction(found[0], found[1], read):
+            return tuple(TimePart(name, read[name].unit_s) for name in found)
+        if name := self._only("arrival time", "--time-column", found):
+            is_clock = re.match(r"\d\d?:\d\d", str(self.first_values[name]))
+            dates = (self._called("date") or self._called("day")) if is_clock else []
+            return (*map(TimePart, dates[:1]), TimePart(name, read[name].unit_s))
+        calendar = [name for key in _CALENDAR for name in self._called(key)[:1]]
         return tuple(map(TimePart, calendar)) if len(calendar) == len(_CALENDAR) else ()
 
-    prompt = find("prompt length", "--prompt-column", hints.prompt, _is_prompt)
-    if prompt is None:
-        raise no_prompt_column(names)
-    output = find(
-        *("output length", "--output-column", hints.output),
-        lambda name: _counts(name, _OUTPUT_KEYS, ("output", "completion")),
-    )
-    blocks = one("prefix blocks", "one name", [n for n in names if _endings(n)[0] in _BLOCK_KEYS])
-    return Layout(prompt, output, find_time(), blocks)
+    def _are_whole_and_fraction(
+        self, whole: str, fraction: str, read: Mapping[str, TimeName]
+    ) -> bool:
+        """As `start.seconds` and `start.nanos` are. One time given twice, in two units, is not."""
+        unit_s, value = read[fraction].unit_s, str(self.first_values[fraction])
+        if read[whole].stem != read[fraction].stem or (read[whole].unit_s or 1) != 1 or not unit_s:
+            return False
+        is_from_epoch = bool(re.fullmatch(r"\d{10}", str(self.first_values[whole])))
+        return is_from_epoch and value.isdecimal() and len(value) < 20 and int(value) * unit_s < 1
 
 
-def _are_whole_and_fraction(
-    *pair: tuple[str, TimePart], first_values: Mapping[str, object]
-) -> bool:
-    """As `start.seconds` and `start.nanos` are. One time given twice, in two units, is not."""
-    (stem, whole), (other_stem, fraction) = sorted(pair, key=lambda each: -(each[1].unit_s or 1))
-    value = str(first_values[fraction.column])
-    if (
-        stem != other_stem
-        or (whole.unit_s or 1) != 1
-        or not (fraction.unit_s and value.isdecimal())
-    ):
-        return False
-    is_from_epoch = re.fullmatch(r"\d{10}", str(first_values[whole.column]))
-    return bool(is_from_epoch) and len(value) < 20 and int(value) * fraction.unit_s < 1
+def class_named(cell: object) -> Priority | None:
+    return CLASSES.get(str(cell).lower())
 
 
-def no_prompt_column(names: Sequence[str]) -> TraceError:
-    return TraceError(
-        f"no column is named like a prompt length, such as prompt_tokens. It has: {listed(names)}. "
-        "Name one with --prompt-column"
-    )
+def _best(ranks: Mapping[str, int | None]) -> list[str]:
+    """The names that share the lowest rank."""
+    lowest = min((rank for rank in ranks.values() if rank is not None), default=-1)
+    return [name for name, rank in ranks.items() if rank == lowest]

@@ -1,34 +1,33 @@
 """Reads a log of requests, in whatever layout, or one of our own recordings."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ewsjf_ray.workloads import recording
-from ewsjf_ray.workloads.cells import read_counts
+from ewsjf_ray.workloads.cells import Column, read_counts
+from ewsjf_ray.workloads.gathering import RECORDED, Gathered, Skips, gather
 from ewsjf_ray.workloads.hints import Hints
-from ewsjf_ray.workloads.layouts import Layout, TimePart, layout_of, prompt_test
-from ewsjf_ray.workloads.tables import Row, Table, TraceError, column_key, open_table, quoted
+from ewsjf_ray.workloads.layouts import ColumnChooser, Layout, prompt_test
+from ewsjf_ray.workloads.names import column_key, is_statistic
+from ewsjf_ray.workloads.request_log import RequestLog, is_request_log, with_inferred_prefixes
+from ewsjf_ray.workloads.tables import Row, Table, TraceError, open_table, quoted
 from ewsjf_ray.workloads.times import Times, read_times
 from ewsjf_ray.workloads.trace import Trace, TraceRequest
 from ewsjf_ray.workloads.transforms import counted, select
 
 ASSUMED_OUTPUT = 64
-MAX_UNREADABLE_SHARE = 0.1
-"""Past this, rows are being lost to a fault in the file's form, and what is left would mislead."""
 COLUMNS_WITHIN_ROWS = 1000
 MOONCAKE_BLOCK_TOKENS = 512
+MAX_SPAN_YEARS = 10
+"""A log that is longer has times in two units, or from two clocks."""
+SECONDS_A_YEAR = 365.25 * 86_400
 NO_HINTS = Hints()
-
-_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum|average|mean", re.IGNORECASE)
-_RECORDED = Layout("prompt_tokens", "output_tokens", (TimePart("arrived_at", 1.0),), "blocks")
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,144 +50,140 @@ def read_trace(path: Path | str, max_rows: int | None = None, hints: Hints = NO_
         raise TraceError(f"{path}: {error}") from None
 
 
-class _Skips:
-    def __init__(self) -> None:
-        self._lines: dict[str, list[int]] = defaultdict(list)
-        self.unreadable: list[tuple[int, str]] = []
-
-    def add(self, line: int, cause: str) -> None:
-        self._lines[cause].append(line)
-
-    def add_unreadable(self, line: int, cause: str, cell: str | None = None) -> None:
-        self.add(line, cause)
-        self.unreadable.append((line, cause if cell is None else f"{cause} ({quoted(cell)})"))
-
-    def check(self, kept: int) -> None:
-        lost = len(self.unreadable)
-        if lost > max(MAX_UNREADABLE_SHARE * (lost + kept), 1) or (lost and not kept):
-            line, cause = min(self.unreadable)
-            raise TraceError(f"line {line} has {cause}; {counted(lost, 'row')} cannot be read")
-        if not kept:
-            raise TraceError(" ".join(["it holds no requests.", *self.notes()]))
-
-    def notes(self) -> list[str]:
-        return [
-            f"Skipped {counted(len(lines), 'row')} with {cause}, first at line {lines[0]}."
-            for cause, lines in self._lines.items()
-        ]
-
-
-@dataclass(slots=True)
-class _Gathered:
-    """Row for row: the line, the text of each column that we use, and what a recording adds."""
-
-    cells: dict[str, list[str]]
-    lines: list[int] = field(default_factory=list)
-    blocks: list[tuple[int, ...]] = field(default_factory=list)
-    details: list[recording.Details] = field(default_factory=list)
+@dataclass(frozen=True, slots=True)
+class _Source:
+    layout: Layout
+    rows: Iterable[Row]
+    block_tokens: int | None = None
+    """Known for our own formats only."""
+    request_log: RequestLog | None = None
+    looks_like_report: bool = False
+    """Whether its columns are those of a summary of a run."""
 
 
 def _read(table: Table, max_rows: int | None, hints: Hints) -> Reading:
-    layout, rows, recorded_block_tokens = _recognise(table, hints)
-    skips = _Skips()
-    found = _gather(islice(rows, max_rows), layout, skips)
-    lines, cells, separator = found.lines, found.cells, table.separator
-    prompts = read_counts(cells[layout.prompt], lines, separator)
-    outputs = np.full_like(prompts, ASSUMED_OUTPUT)
-    if layout.output:
-        outputs = read_counts(cells[layout.output], lines, separator)
-    times = Times(np.zeros_like(prompts), "")
-    if layout.time and lines:
-        times = read_times(cells, lines, separator, layout, hints)
-
-    kept = np.ones(len(lines), bool)
-    columns = {"arrival time": times.seconds, "prompt length": prompts, "output length": outputs}
-    for name, role in layout.roles.items():
-        for index in np.flatnonzero(kept & np.isnan(columns[role])):
-            skips.add_unreadable(lines[index], f"an unreadable {role}", cells[name][index])
-            kept[index] = False
+    source, skips = _recognise(table, hints), Skips()
+    layout = source.layout
+    found = gather(islice(source.rows, max_rows), layout, skips)
+    times, prompts, outputs = _numbers_in(found, layout, table.separator, hints)
+    kept = _readable(found, layout, skips, times.seconds, prompts, outputs)
     # Public traces log a failed request with a length of 0. In ours, it is an embedding.
-    if not recorded_block_tokens:
+    if layout is not RECORDED:
         for index in np.flatnonzero(kept & ((prompts == 0) | (outputs == 0))):
-            skips.add(lines[index], "a length of 0 (a failed request)")
+            skips.add(found.lines[index], "a length of 0 (a failed request)")
             kept[index] = False
     skips.check(int(kept.sum()))
-    cells.clear()
+    found.cells.clear()
+    if kept.sum() == 1 and source.looks_like_report:
+        raise TraceError(
+            f"it is a summary of a run, with one {quoted(layout.prompt)} and no row for each "
+            "request. If it is one request, name that column with --prompt-column"
+        )
 
     order = np.flatnonzero(kept)[np.argsort(times.seconds[kept], kind="stable")]
+    _check_span(times, found.lines, first=order[0], last=order[-1])
     arrivals = (times.seconds - times.seconds[order[0]]).round(6).tolist()
     lengths = (np.nan_to_num(column).astype(int).tolist() for column in (prompts, outputs))
     requests = list(map(TraceRequest, arrivals, *lengths, found.blocks))
     if found.details:
         requests = recording.with_details(requests, found.details)
-    block_tokens = hints.block_tokens or recorded_block_tokens or _block_tokens(layout, requests)
+    if found.senders:
+        requests = [
+            row._replace(tenant=tenant, priority=priority)
+            for row, (tenant, priority) in zip(requests, found.senders, strict=True)
+        ]
+    block_tokens = hints.block_tokens or source.block_tokens or _block_tokens(layout, requests)
     trace = select(Trace(requests, block_tokens), order.tolist())
+    if source.request_log:
+        return _as_logged(trace, skips.notes() + source.request_log.notes())
     notes = skips.notes() + _assumptions(layout, times, kept)
     return Reading(trace, _summary(trace, layout, times), notes, timed=bool(layout.time))
 
 
-def _recognise(table: Table, hints: Hints) -> tuple[Layout, Iterable[Row], int | None]:
-    """The layout, the rows of requests, and the block size if this is one of our recordings."""
+def _recognise(table: Table, hints: Hints) -> _Source:
     head = list(islice(table.rows, COLUMNS_WITHIN_ROWS))
+    rows = chain(head, table.rows)
     if not table.header and head and head[0].cells.get("format") == recording.FORMAT:
-        line, cells, _ = head[0]
+        cells = head[0].cells
         try:
             size = recording.block_tokens_of(cells.get("format_version"), cells.get("block_tokens"))
         except ValueError as error:
-            raise TraceError(f"line {line}: {error}") from None
-        return _RECORDED, chain(head[1:], table.rows), size
+            raise TraceError(f"line {head[0].line}: {error}") from None
+        return _Source(RECORDED, islice(rows, 1, None), size)
+    if not table.header and is_request_log(head):
+        log = RequestLog(ASSUMED_OUTPUT)
+        return _Source(RECORDED, log.as_recorded(rows), Trace(()).block_tokens, log)
+
     values = {
         name: value
         for row in reversed(head)
         for name, value in row.cells.items()
         if value is not None and value != ""
     }
+    # A name that the header has twice stays twice, so that it is refused as ambiguous.
+    in_header = set(table.header)
     seen = dict.fromkeys(name for row in head for name in row.cells)
-    names = [*table.header, *(name for name in seen if name not in table.header)]
+    names = [*table.header, *(name for name in seen if name not in in_header)]
     if not names:
         raise TraceError(
             f"line {head[0].line}: {head[0].fault or 'it names no column'}"
             if head
             else "it holds no requests"
         )
-    line = table.header_line or head[0].line
-    return layout_of(values, names, hints, line), chain(head, table.rows), None
+    layout = ColumnChooser(names, values, table.header_line or head[0].line).layout(hints)
+    parents = layout.prompt.removesuffix(".value").rpartition(".")[0]
+    is_buried = bool(parents) and not re.search("usage|token|metric", parents, re.IGNORECASE)
+    is_report = not hints.prompt and (is_buried or any(map(is_statistic, names)))
+    return _Source(layout, rows, looks_like_report=is_report)
 
 
-def _gather(rows: Iterable[Row], layout: Layout, skips: _Skips) -> _Gathered:
-    roles = layout.roles
-    found = _Gathered({name: [] for name in roles})
-    for line, cells, fault in rows:
-        texts = ["" if (value := cells.get(name)) is None else str(value) for name in roles]
-        ids = _block_ids(cells.get(layout.blocks)) if layout.blocks else ()
-        details = recording.details_of(cells) if layout is _RECORDED else None
-        if fault:
-            skips.add_unreadable(line, fault)
-        elif _TOTAL.fullmatch(str(next(iter(cells.values()), ""))):
-            skips.add(line, "totals")
-        elif not all(texts):
-            skips.add(line, f"no {list(roles.values())[texts.index('')]}")
-        elif ids is None:
-            skips.add_unreadable(line, "unreadable block ids", cells[str(layout.blocks)])
-        elif layout is _RECORDED and details is None:
-            skips.add_unreadable(line, "an unreadable id, after, pause_s or count")
-        else:
-            found.lines.append(line)
-            found.blocks.append(ids)
-            if details:
-                found.details.append(details)
-            for column, text in zip(found.cells.values(), texts, strict=True):
-                column.append(text)
-    return found
+def _numbers_in(
+    found: Gathered, layout: Layout, separator: str, hints: Hints
+) -> tuple[Times, Column, Column]:
+    """Each row's time, prompt length and output length."""
+    prompts = read_counts(found.cells[layout.prompt], found.lines, separator)
+    outputs = np.full_like(prompts, ASSUMED_OUTPUT)
+    if layout.output:
+        outputs = read_counts(found.cells[layout.output], found.lines, separator)
+    times = Times(np.zeros_like(prompts), "")
+    if layout.time and found.lines:
+        times = read_times(found.cells, found.lines, separator, layout, hints)
+    return times, prompts, outputs
 
 
-def _block_ids(cell: Any) -> tuple[int, ...] | None:
-    if not cell:
-        return ()
-    if isinstance(cell, list) and all(type(block) is int for block in cell):
-        return tuple(cell)
-    parts = [part.removesuffix(".0") for part in re.findall(r"""[^\s,;\[\]()'"]+""", str(cell))]
-    return tuple(map(int, parts)) if all(re.fullmatch(r"-?\d{1,40}", p) for p in parts) else None
+def _readable(
+    found: Gathered, layout: Layout, skips: Skips, times: Column, prompts: Column, outputs: Column
+) -> NDArray[np.bool_]:
+    """Which rows have all three numbers. The others are added to `skips`."""
+    kept = np.ones(len(found.lines), bool)
+    columns = {"arrival time": times, "prompt length": prompts, "output length": outputs}
+    for name, role in layout.roles.items():
+        for index in np.flatnonzero(kept & np.isnan(columns[role])):
+            cell = found.cells[name][index]
+            skips.add_unreadable(found.lines[index], f"an unreadable {role}", cell)
+            kept[index] = False
+    return kept
+
+
+def _check_span(times: Times, lines: Sequence[int], first: int, last: int) -> None:
+    years = (times.seconds[last] - times.seconds[first]) / SECONDS_A_YEAR
+    if years > MAX_SPAN_YEARS:
+        raise TraceError(
+            f"lines {lines[first]} and {lines[last]} are {years:,.0f} years apart, with times read "
+            f"as {times.form.removeprefix('in ')}. Mend the one that is wrong, or give --time-unit"
+        )
+
+
+def _as_logged(trace: Trace, notes: list[str]) -> Reading:
+    """The reading of our own request log."""
+    rows = trace.requests
+    if any(row.cached_tokens >= trace.block_tokens for row in rows):
+        trace = with_inferred_prefixes(trace)
+        notes.append("Shared prefixes are inferred from each request's cached tokens.")
+    tenants = counted(len({row.tenant for row in rows}), "tenant")
+    span = f"over {rows[-1].arrived_at:,.1f} s"
+    summary = f"Read {counted(len(rows), 'request')} {span}: a request log with {tenants}."
+    return Reading(trace, summary, notes)
 
 
 def _block_tokens(layout: Layout, requests: Sequence[TraceRequest]) -> int:
@@ -213,6 +208,10 @@ def _summary(trace: Trace, layout: Layout, times: Times) -> str:
         parts.append(f"times from {columns} ({times.form})")
     if layout.blocks and any(row.blocks for row in trace.requests):
         parts.append(f"blocks of {trace.block_tokens:,} tokens from {quoted(layout.blocks)}")
+    if layout.tenant:
+        parts.append(f"tenants from {quoted(layout.tenant)}")
+    if layout.priority:
+        parts.append(f"classes from {quoted(layout.priority)}")
     span = f" over {trace.requests[-1].arrived_at:,.1f} s" if layout.time else ""
     return f"Read {counted(len(trace.requests), 'request')}{span}: {', '.join(parts)}."
 

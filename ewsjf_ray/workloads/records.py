@@ -6,6 +6,8 @@ from typing import Any
 
 import orjson
 
+from ewsjf_ray.workloads.names import is_setting_or_total
+
 MAX_DEPTH = 16
 MAX_EMBEDDED_CHARS = 4096
 """JSON inside a cell is read up to this size. A larger one is a prompt, and no usage."""
@@ -34,7 +36,7 @@ def flatten(record: dict[str, Any], prefix: str = "", depth: int = 0) -> Cells:
 
 
 def _as_mapping(items: list[Any]) -> dict[str, Any] | None:
-    """Attributes come as a list of keys with values, and Parquet's maps as pairs."""
+    """The mapping that a list stands for: OpenTelemetry's attributes, or a Parquet map."""
     if type(items[0]) is tuple:
         return dict(items)
     if all(type(item) is dict and type(item.get("key")) is str for item in items):
@@ -43,15 +45,22 @@ def _as_mapping(items: list[Any]) -> dict[str, Any] | None:
 
 
 def requests_in(record: dict[str, Any], is_prompt: Callable[[str], bool]) -> list[Cells]:
-    """A request is an object with a prompt length. One without may wrap a list of them, as a
-    page does. One whose lengths are a list holds its requests as columns."""
+    """The requests in a JSON object: itself, if it has a prompt length.
+
+    One without may wrap a list of requests, as a page of results does. One whose prompt length is
+    a list holds its requests as columns.
+    """
     return list(_search(cells := flatten(record), is_prompt, 0)) or [cells]
 
 
 def _search(cells: Cells, is_prompt: Callable[[str], bool], depth: int) -> Iterator[Cells]:
     name = next(filter(is_prompt, cells), None)
     if name is None:
-        lists = (value for value in cells.values() if type(value) is list and depth < MAX_DEPTH)
+        lists = (
+            value
+            for key, value in cells.items()
+            if type(value) is list and depth < MAX_DEPTH and not is_setting_or_total(key)
+        )
         for item in (item for items in lists for item in items if type(item) is dict):
             yield from _search(flatten(item), is_prompt, depth + 1)
     elif type(lengths := cells[name]) is list:

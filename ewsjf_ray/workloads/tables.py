@@ -6,7 +6,6 @@ import gzip
 import io
 import json
 import re
-import unicodedata
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -20,6 +19,7 @@ from ewsjf_ray.workloads.records import flatten, requests_in
 
 HEADER_WITHIN_LINES = 100
 SEPARATORS = ",;\t| "
+MAX_COLUMNS = 10_000
 MOST_LISTED = 40
 CHUNK_CHARS = 1024 * 1024
 _GZIP = b"\x1f\x8b"
@@ -41,7 +41,7 @@ _NOT_TEXT = {
 
 
 def _as_latin_1(fault: UnicodeError) -> tuple[str, int]:
-    """What we read is ASCII in every code page, save the no-break space between thousands."""
+    """Decodes bytes that are not UTF-8. Of those, we need only the no-break space in numbers."""
     assert isinstance(fault, UnicodeDecodeError)
     return fault.object[fault.start : fault.end].decode("latin-1"), fault.end
 
@@ -58,6 +58,9 @@ class Row(NamedTuple):
     cells: dict[str, Any]
     """By the columns' own names. A nested field's is dotted."""
     fault: str | None = None
+    """Why it cannot be read."""
+    left_out: str | None = None
+    """Why it is no request, though it can be read."""
 
 
 class Table(NamedTuple):
@@ -66,11 +69,6 @@ class Table(NamedTuple):
     """Empty for JSON, where each row names its own columns."""
     header_line: int = 0
     separator: str = ","
-
-
-def column_key(name: str) -> str:
-    """`Request tokens`, `request_tokens` and `RequestTokens` are one column."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 def quoted(value: object, limit: int = 60) -> str:
@@ -108,7 +106,7 @@ def _as_text(file: io.BufferedReader) -> Iterator[TextIO]:
 
 
 def _table_in(text: TextIO, is_prompt: IsPrompt) -> Table:
-    """Lines above the header are titles."""
+    """Finds the header, or the first JSON. The lines above it are titles."""
     start = text.read(CHUNK_CHARS)
     if not (opening := start.lstrip()):
         raise TraceError("the file is empty")
@@ -127,18 +125,25 @@ def _table_in(text: TextIO, is_prompt: IsPrompt) -> Table:
             return Table(_json_lines(chain(head[index:], lines), index + 1, is_prompt))
         for separator in SEPARATORS:
             header = [cell.strip() for cell in _split(line, separator)]
+            if len(header) > MAX_COLUMNS:
+                if index == 0 and separator != " ":
+                    limit = f"and a log may have {MAX_COLUMNS:,}"
+                    raise TraceError(f"line 1 has {len(header):,} columns, {limit}")
+                continue
             # Spaces also separate the words of a title.
             if separator != " " or _numbers_follow(head[index + 1 :], len(header)):
                 headers.append((index, separator, header))
         if any(any(map(is_prompt, header)) for at, _, header in headers if at == index):
             break
+    if not headers:
+        raise TraceError(f"no line has {MAX_COLUMNS:,} columns or fewer, as a header must")
     index, separator, header = max(headers, key=lambda each: _likeness(each[2], is_prompt))
     rows = _csv_rows(chain(head[index + 1 :], lines), header, separator, index + 1)
     return Table(rows, header, index + 1, separator if len(header) > 1 else "")
 
 
 def _likeness(header: Sequence[str], is_prompt: IsPrompt) -> tuple[bool, bool, int]:
-    """With no prompt length by name, the widest line of words: a cell may still hold one."""
+    """How like a header a line is. One with no prompt length may have it in a cell's JSON."""
     are_words = all(re.match(r"[^\W\d]|$", cell) for cell in header)
     return any(map(is_prompt, header)), are_words, sum(map(bool, header))
 

@@ -9,10 +9,12 @@ import numpy as np
 from ewsjf_ray.workloads.cells import Column, read_dates, read_numbers
 from ewsjf_ray.workloads.hints import UNIT_SECONDS, Hints
 from ewsjf_ray.workloads.layouts import Layout
-from ewsjf_ray.workloads.tables import TraceError, column_key, quoted
+from ewsjf_ray.workloads.names import column_key
+from ewsjf_ray.workloads.tables import TraceError, quoted
 
 SECONDS_A_DAY = 86_400
 _EPOCH_UNITS = ((1e17, 1e-9), (1e14, 1e-6), (1e11, 1e-3), (1e9, 1.0))
+_RECENT_UNIX_S = (1.4e9, 2.2e9)
 _SPREADSHEET_DAYS = (36_526, 73_051)
 """The years 2000 to 2100."""
 _UNIT_NAMES = {seconds: name for name, seconds in UNIT_SECONDS.items()}
@@ -69,6 +71,10 @@ def _in_seconds(numbers: Column, layout: Layout, hints: Hints) -> Times:
     typical = np.median(known)
     epoch_unit = next((unit for floor, unit in _EPOCH_UNITS if typical >= floor), None)
     stated = layout.time[0].unit_s or layout.customary_unit_s
+    # A clock that counts from boot reaches any size, so a unit in the name yields only to a date.
+    is_recent = epoch_unit and _RECENT_UNIX_S[0] < typical * epoch_unit < _RECENT_UNIX_S[1]
+    if layout.time[0].unit_s not in (None, epoch_unit) and not is_recent:
+        epoch_unit = None
     # A long trace in milliseconds from its own start also passes 1e9.
     if epoch_unit and known.min() > typical / 2:
         return Times(numbers * epoch_unit, f"Unix time in {_UNIT_NAMES[epoch_unit]}")

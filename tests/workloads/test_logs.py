@@ -44,6 +44,15 @@ def span(at, prompt, output):
     return {"startTimeUnixNano": str(START * 10**9 + round(at * 1e9)), "attributes": attributes}
 
 
+def measured(at, prompt, output):
+    started = 5 * 10**14 + round(at * 1e9)
+    lengths = {"input_sequence_length": prompt, "output_sequence_length": output}
+    return {
+        "metadata": {"request_start_ns": started, "request_end_ns": started + 10**9},
+        "metrics": {name: {"value": value, "unit": "tokens"} for name, value in lengths.items()},
+    }
+
+
 COUNTS = ",prompt_tokens,completion_tokens"
 LOGS = {
     "nested": "\n".join(map(json.dumps, records(usage))),
@@ -59,6 +68,8 @@ LOGS = {
     "json in a cell": "startTime,usage\n"
     + "\n".join(f'{iso(at)},"{{""input"": {p}, ""output"": {o}}}"' for at, p, o in ROWS),
     "seconds under Mooncake's names": table("timestamp,input_length,output_length", str),
+    "names known by their words": table("launch_time,prompt_len,generation_tokens", str),
+    "values with units, on a clock from boot": "\n".join(map(json.dumps, records(measured))),
     "a unit in the name": table("arrival_time_us" + COUNTS, lambda at: round(at * 1e6)),
     "a date and a clock": table("Date,Time" + COUNTS, lambda at: iso(at)[:23].replace("T", ",")),
     "seconds and nanoseconds": table(
@@ -136,3 +147,48 @@ def test_the_sample_logs_all_hold_the_same_requests(test_data):
     assert len(readings) > 10
     assert [name for name, reading in readings.items() if not are(reading, truth)] == []
     assert readings["qwen_traceA_blksz_16.jsonl"].trace.block_tokens == 16
+
+
+@pytest.mark.parametrize(
+    "decoy",
+    [
+        "cached_prompt_tokens,max_output_tokens,first_token_time",
+        "input_tokens_mean,time_per_output_token,request_time",
+        "request_length,output_token_ids,prefill_start_time",
+    ],
+)
+def test_columns_with_like_names_are_not_taken(read, decoy):
+    header = f"launch_time,{decoy},input_toks,generation_tokens"
+    assert are(read(table(header, lambda at: f"{at},9,9,9")))
+
+
+CONFIGURED = {"prompt_tokens": 256, "output_tokens": 128}
+TOTALS = {"start_time": START, "metrics": {"prompt_token_count": {"total": {"mean": 256.0}}}}
+REPORTS = {
+    "settings in a string": {
+        "benchmarks": [TOTALS | {"request_loader": {"data": json.dumps(CONFIGURED)}}] * 3
+    },
+    "settings in a list": {"args": {"data": [CONFIGURED] * 2}, "benchmarks": [TOTALS]},
+    "settings under any name": {"scenario": CONFIGURED, "duration": 60},
+    "lengths beside statistics": {"input_len": 256, "output_len": 128, "mean_ttft_ms": 41.5},
+}
+
+
+@pytest.mark.parametrize("report", REPORTS.values(), ids=REPORTS)
+def test_a_report_with_no_requests_is_refused(read, report):
+    with pytest.raises(TraceError, match=r"no column is named like|a summary of a run"):
+        read(json.dumps(report, indent=2))
+
+
+def test_a_report_with_requests_gives_them_and_not_its_settings(read):
+    names = ("request_start_time", "prompt_tokens", "output_tokens")
+    requests = [dict(zip(names, (START + at, *rest), strict=True)) for at, *rest in ROWS]
+    benchmark = {"config": CONFIGURED, "requests": {"successful": requests}}
+    assert are(read(json.dumps({"args": {"data": [CONFIGURED]}, "benchmarks": [benchmark]})))
+
+
+def test_tenants_and_classes_come_from_their_columns(read):
+    reading = read("Tenant,class,prompt_tokens\nchat,Interactive,5\n,,6\nlab,batch,7\nlab,vip,8")
+    senders = [(row.tenant, row.priority.name) for row in reading.trace.requests]
+    assert senders == [("chat", "INTERACTIVE"), ("default", "NORMAL"), ("lab", "BATCH")]
+    assert reading.notes[0] == "Skipped 1 row with an unknown class, first at line 5."

@@ -78,6 +78,8 @@ REFUSED = {
     '{"format": "ewsjf-trace", "format_version": 3}': "line 1: format_version is 3",
     gzip.compress(VIDUR.encode())[:-12]: "damaged or cut short",
     b"PK\x03\x04": "a workbook",
+    "time,prompt_tokens\n0,5\n1,5\n1.7e15,5": "lines 2 and 4 are 53,869,749 years apart",
+    "a," * 50_000 + "prompt_tokens\n1": "line 1 has 50,001 columns",
 }
 
 
