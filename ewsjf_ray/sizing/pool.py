@@ -155,4 +155,10 @@ def _fields(route: Format | None, body: bytes, content_type: str, settings: Sett
 
 
 def _rendering_flags(engine: EngineInfo) -> RenderingFlags:
-    return RenderingFlags(chat_template=engine.chat_template, template_args=engine.template_args)
+    return RenderingFlags(
+        chat_template=engine.chat_template,
+        template_args=engine.template_args,
+        content_format=engine.content_format,
+        tokenizer_mode=engine.tokenizer_mode,
+        drops_unused_tools=engine.drops_unused_tools,
+    )
