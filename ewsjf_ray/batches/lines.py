@@ -166,10 +166,13 @@ def _decode(text: bytes) -> _Envelope:
         message = f"Byte {error.start + 1} of the line is not UTF-8. Save the file as UTF-8."
         raise BadLine("invalid_encoding", message) from None
     except msgspec.ValidationError:
-        cause = "It is not an object"
+        cause = "It is not an object, but an array or a single value"
     except msgspec.DecodeError as error:
-        is_half = _HALF_A_CHARACTER.search(text)
-        cause = "It has half of a surrogate pair, as a cut emoji does" if is_half else str(error)
+        cause = str(error)
+        if _HALF_A_CHARACTER.search(text):
+            cause = "It has half of a surrogate pair, as a cut emoji does"
+        elif b"}\r{" in text:
+            cause = "The file's lines end in CR alone, and need LF or CRLF"
     except RecursionError:
         cause = "It is nested too deeply"
     raise BadLine("invalid_json_line", f"Each line must be one whole JSON object. {cause}.")

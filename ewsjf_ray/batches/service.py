@@ -148,7 +148,7 @@ class Service:
             began_at = time.monotonic()
             await asyncio.sleep(TICK_S)
             seconds = time.monotonic() - began_at
-            self._gateway.api.raise_if_broken()
+            self._gateway.core.raise_if_broken()
             self._pressure = self._shared.feeds.tick(seconds)
             for run in self._runs.values():
                 # The time that a batch waits for its turn says nothing of its rate.

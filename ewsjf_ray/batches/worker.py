@@ -61,7 +61,7 @@ class Worker:
                     await self._lock.release()
 
     async def _start(self) -> None:
-        await self._gateway.api.start()
+        await self._gateway.core.start()
         try:
             storage = await asyncio.to_thread(Storage, self._gateway.settings.state_dir)
             lock = lock_for(storage)

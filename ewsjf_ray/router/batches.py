@@ -4,7 +4,7 @@ import asyncio
 import tempfile
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from typing import IO
 from urllib.parse import quote
 
@@ -71,44 +71,42 @@ class BatchRoutes:
             raise RequestError(Outcome.QUEUE_BYTES_FULL, message, retry_after=1)
         self._uploads += {tenant: 1}
         try:
-            with await _receive(call) as form:
+            with tempfile.TemporaryFile() as form:
+                await _receive(call, form)
                 yield form
+        except OSError as error:
+            message = f"The Router's temporary folder cannot take the upload: {error.strerror}."
+            raise RequestError(Outcome.STORAGE_FULL, message) from None
         finally:
             self._uploads -= {tenant: 1}
 
 
-async def _receive(call: Call) -> IO[bytes]:
-    declared = call.client.header(b"content-length")
+async def _receive(call: Call, form: IO[bytes]) -> None:
+    """Each write takes all that has come during the last, so little is ever in memory."""
+    client, loop = call.client, asyncio.get_running_loop()
+    declared = client.header(b"content-length")
     if declared.isdecimal() and (len(declared) > 20 or int(declared) > MAX_FORM_BYTES):
         raise batches.file_too_large()
-    form = None
-    try:
-        form = tempfile.TemporaryFile()  # noqa: SIM115  # The caller closes it.
-        unwritten: list[bytes] = []
-        size = written = 0
-        call.client.stalled_for = 0.0
-        async for chunk in call.request.stream():
-            call.client.stalled_for = 0.0
-            unwritten.append(chunk)
-            size += len(chunk)
-            if size > MAX_FORM_BYTES:
-                raise batches.file_too_large()
-            # Large writes, so that this loop catches up with whatever came during the last.
-            if size - written >= 16 * CHUNK_BYTES:
-                await asyncio.to_thread(form.writelines, unwritten)
-                unwritten, written = [], size
-        call.client.stalled_for = None
-        await asyncio.to_thread(form.writelines, unwritten)
-        await asyncio.to_thread(form.flush)
-    except BaseException as error:
-        if form:
-            with suppress(OSError):
-                form.close()
-        if isinstance(error, OSError):
-            message = f"The Router's temporary folder cannot take the upload: {error.strerror}."
-            raise RequestError(Outcome.STORAGE_FULL, message) from None
-        raise
-    return form
+
+    def write(chunks: list[bytes]) -> None:
+        form.write(b"".join(chunks))
+        form.flush()
+
+    unwritten: list[bytes] = []
+    writing, size = loop.run_in_executor(None, write, []), 0
+    client.stalled_for = 0.0
+    async for chunk in call.request.stream():
+        client.stalled_for = 0.0
+        unwritten.append(chunk)
+        size += len(chunk)
+        if size > MAX_FORM_BYTES:
+            raise batches.file_too_large()
+        if writing.done():
+            await writing
+            writing, unwritten = loop.run_in_executor(None, write, unwritten), []
+    client.stalled_for = None
+    await writing
+    await asyncio.to_thread(write, unwritten)
 
 
 async def _replay(form: IO[bytes]) -> AsyncIterator[bytes]:

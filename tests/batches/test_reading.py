@@ -60,6 +60,7 @@ def changed(**fields):
     [
         (changed()[:-5], "invalid_json_line", "truncated"),
         (changed() + changed(), "invalid_json_line", "trailing"),
+        (changed() + b"\r" + changed(), "invalid_json_line", "CR alone"),
         (b"[%b]" % changed(), "invalid_json_line", "not an object"),
         (changed(body={"temperature": float("nan")}), "invalid_json_line", "malformed"),
         (b'{"body":' + b"[" * 100_000, "invalid_json_line", "too deeply"),
