@@ -23,7 +23,7 @@ OURS = Setup(REFERENCE, 4, Flags(long_prefill_token_threshold=512))
 
 def test_an_idle_engine_takes_one_step_and_the_relay_twice():
     timings = simulate(Trace([TraceRequest(5.0, 100, 3)]), OURS).timings
-    assert timings.ttft[0] == pytest.approx(REFERENCE.prefill_cost()(100) + 0.004)
+    assert timings.ttft[0] == pytest.approx(REFERENCE.times.step(100, 100**2, 0, 0) + 0.004)
 
 
 @pytest.mark.parametrize("streamed", [True, False])
