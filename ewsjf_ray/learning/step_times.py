@@ -17,7 +17,7 @@ from scipy.optimize import nnls
 
 from ewsjf_ray.learning.sample import Rows
 from ewsjf_ray.scheduling.capacity import Capacity
-from ewsjf_ray.scheduling.step_times import StepTimes as StepTimes
+from ewsjf_ray.scheduling.step_times import StepTimes
 
 MIN_INTERVALS = 4
 FULLY_TRUSTED_STEPS = 64
