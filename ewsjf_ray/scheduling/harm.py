@@ -66,21 +66,13 @@ class Outlook:
         starts_at = max(self._starts_at, work.prefill.ready_at)
         return starts_at + self._seconds_for(work.steps) + work.steps * work.seconds_per_step
 
-    def harm(self, work: Work, others_step_s: float) -> float:
-        """`others_step_s` is the `felt_step_s` of the quickest other engine."""
-        return (
-            self._harm_to_prefills(work)
-            + self._harm_to_replies(work)
-            + self._harm_to_arrivals(work, others_step_s)
-        )
-
     def _seconds_for(self, steps: int) -> float:
         seconds = steps * self.decode_step_s
         for work in self._works:
             seconds += min(steps, work.steps) * work.seconds_per_step
         return seconds
 
-    def _harm_to_prefills(self, new: Work) -> float:
+    def harm_to_prefills(self, new: Work) -> float:
         harm = 0.0
         seconds_for: dict[int, float] = {}
         for prefill, steps, _ in self._works:
@@ -94,7 +86,7 @@ class Outlook:
                 harm += ends_at <= request.deadline and ends_at + delay_s > aim
         return harm
 
-    def _harm_to_replies(self, new: Work) -> float:
+    def harm_to_replies(self, new: Work) -> float:
         """Its prefill holds up each step for a while, and its own reply then slows every step."""
         works = [*self._works, new]
         limits = {*self._forecast.replies.by_limit, *(work.prefill.tpot_limit for work in works)}
@@ -146,7 +138,11 @@ class Outlook:
                     misses += 1 - exp(-rest_s / gain_s / mean_steps)
         return misses
 
-    def _harm_to_arrivals(self, new: Work, others_step_s: float) -> float:
+    def may_harm_arrivals(self, new: Work) -> bool:
+        step_s = self.felt_step_s
+        return self._traffic.share_lost(step_s, step_s + new.seconds_per_step) > 0
+
+    def harm_to_arrivals(self, new: Work, others_step_s: float) -> float:
         """They will take the engine with the shortest steps, so only the last quick one is dear."""
         step_s = self.felt_step_s
         slowed_s = step_s + new.seconds_per_step

@@ -7,6 +7,7 @@ from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field
 from heapq import nsmallest
 from math import inf
+from operator import attrgetter
 from typing import NamedTuple
 
 from ewsjf_ray.scheduling import bids, room
@@ -15,12 +16,10 @@ from ewsjf_ray.scheduling.backlog.line import Stage
 from ewsjf_ray.scheduling.backlog.refusals import ANY_ENGINE, Refusal
 from ewsjf_ray.scheduling.cache.warm import WarmCache
 from ewsjf_ray.scheduling.candidates import Candidates
-from ewsjf_ray.scheduling.engine.forecast import Prefill
-from ewsjf_ray.scheduling.harm import Outlook
+from ewsjf_ray.scheduling.harm import Outlook, Work
 from ewsjf_ray.scheduling.leases import EngineLoad
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Priority, Request, Wait
-from ewsjf_ray.scheduling.step_times import StepTimes
 from ewsjf_ray.scheduling.traffic import Traffic
 
 TTFT_COST = 0.02
@@ -38,13 +37,12 @@ class Offer(NamedTuple):
     """What one engine would do with a request."""
 
     engine: EngineLoad
-    prefill: Prefill
+    work: Work
     first_token_at: float
     recompute_s: float
     evicts_warm: bool
-    harm: float
     cost: float
-    """Harm, and what else makes one engine better than another."""
+    """All but harm that makes one engine worse than another, in the same unit."""
 
 
 @dataclass(slots=True)
@@ -56,7 +54,8 @@ class Placer:
     traffic: Traffic
     warm: WarmCache
     slots: AdapterSlots
-    times: StepTimes
+    idle_step_s: float
+    """Of a typical engine."""
     overdue_s: float | None
     """None turns harm off, and leaves the paper's rule: whatever has room is admitted."""
     now: float
@@ -72,11 +71,18 @@ class Placer:
     ) -> Offer | Refusal:
         request = candidates.request
         offers, full, warm = self._offers(candidates, barred, may_evict=may_evict)
-        covered = [offer for offer in offers if offer.harm <= self._bid(request, stage, offer)]
-        if not covered:
+        best, least, may_go_home = None, inf, False
+        for offer in sorted(offers, key=attrgetter("cost")):
+            if offer.cost >= least and (may_go_home or offer.recompute_s):
+                continue
+            bid = self._bid(request, stage, offer)
+            if (harm := self._harm(offer, most=bid)) <= bid:
+                may_go_home |= not offer.recompute_s
+                if harm + offer.cost < least:
+                    best, least = offer, harm + offer.cost
+        if best is None:
             return self._refusal(candidates, stage, offers, full, warm)
-        best = min(covered, key=lambda offer: offer.cost)
-        if best.recompute_s and all(offer.recompute_s for offer in covered):
+        if not may_go_home:
             until = self._waits_for_prefix_until(request, stage, best)
             if until > self.now:
                 home = candidates.home
@@ -142,21 +148,28 @@ class Placer:
         prefill = engine.forecast.prefill_of(request, length, self.policy.bidding.margin, now)
         work = outlook.work_of(prefill)
         first_token_at = outlook.first_token_at(work)
-        harm = 0.0
-        if self.overdue_s is not None and engine.leases:
-            harm = outlook.harm(work, self._quickest_step_beside(engine))
-
         scale_s = min(request.ttft_limit, self.policy.bidding.slowdown * request.price)
-        cost = harm + fill
-        cost += TTFT_COST * (first_token_at - now) / scale_s
-        cost += STEP_COST * outlook.decode_step_s / self.times.idle_step_s
+        cost = fill + TTFT_COST * (first_token_at - now) / scale_s
+        cost += STEP_COST * outlook.decode_step_s / self.idle_step_s
         if request.has_deadline and first_token_at > request.deadline > now + request.price:
             cost += 1
         if recompute_s:
             cost += RECOMPUTE_COST * recompute_s / max(self.traffic.work_s.value, request.price)
         if request.adapter and request.adapter not in engine.active_adapters:
             cost += TTFT_COST + self.slots.scarcity(self.engines)
-        return Offer(engine, prefill, first_token_at, recompute_s, fill > 1, harm, cost)
+        return Offer(engine, work, first_token_at, recompute_s, fill > 1, cost)
+
+    def _harm(self, offer: Offer, most: float) -> float:
+        """An idle engine harms no one. Counting stops once it has passed `most`."""
+        if self.overdue_s is None or not offer.engine.leases:
+            return 0.0
+        outlook = self._outlook(offer.engine)
+        harm = outlook.harm_to_prefills(offer.work)
+        if harm <= most and outlook.may_harm_arrivals(offer.work):
+            harm += outlook.harm_to_arrivals(offer.work, self._quickest_step_beside(offer.engine))
+        if harm <= most:
+            harm += outlook.harm_to_replies(offer.work)
+        return harm
 
     def _bid(self, request: Request, stage: Stage, offer: Offer) -> float:
         if self.overdue_s is None or stage is Stage.OVERDUE:
@@ -172,7 +185,7 @@ class Placer:
             # It would miss here, and may yet find an engine where it does not.
             return -1 if offer.engine.forecast.prefills else bids.LEAST_BID
         ttft_s = offer.first_token_at - now
-        return bids.bid_on_time(request, ttft_s, self.times.idle_step_s, rules, now)
+        return bids.bid_on_time(request, ttft_s, self.idle_step_s, rules, now)
 
     def _waits_for_prefix_until(self, request: Request, stage: Stage, elsewhere: Offer) -> float:
         """Counted from when it first did so, since in a backlog every request has waited long."""
@@ -181,9 +194,7 @@ class Placer:
         if request.has_deadline and stage is Stage.ON_TIME:
             aim = request.arrived_at + self.policy.bidding.margin * request.ttft_limit
             if elsewhere.first_token_at <= request.deadline:
-                until = min(
-                    until, self.now + aim - elsewhere.first_token_at - self.times.idle_step_s
-                )
+                until = min(until, self.now + aim - elsewhere.first_token_at - self.idle_step_s)
         return until
 
     def _refusal(
@@ -227,7 +238,7 @@ class Placer:
                 urgency_s = request.deadline - now - request.price
             elif stage is Stage.ON_TIME:
                 urgency_s = max(request.ttft_limit, now - request.arrived_at)
-            sleep_s = max(min(urgency_s / 8, LONGEST_SLEEP_S), 2 * self.times.idle_step_s)
+            sleep_s = max(min(urgency_s / 8, LONGEST_SLEEP_S), 2 * self.idle_step_s)
         changes = (engine.forecast.changes_at for engine in engines)
         return min([now + sleep_s, *(at for at in changes if at > now)])
 

@@ -133,10 +133,10 @@ class Round:
     def _admit(self, line: Line, request: Request, offer: Offer) -> None:
         scheduler, engine, now = self._scheduler, offer.engine, self._now
         promoted = line.key.stage is Stage.OVERDUE or offer.evicts_warm
-        lease = Lease(request, engine, now, offer.prefill.left, offer.first_token_at, promoted)
+        lease = Lease(request, engine, now, offer.work.prefill.left, offer.first_token_at, promoted)
         self._backlog.tenants[request.priority].charge(request.tenant, prompt_tokens=lease.length)
         self._backlog.remove(request, now)
-        engine.take(lease, offer.prefill)
+        engine.take(lease, offer.work.prefill)
         self.leases.append(lease)
 
         self._placer.changed(engine)

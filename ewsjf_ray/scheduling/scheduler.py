@@ -223,7 +223,7 @@ class Scheduler:
             self.traffic,
             self.warm,
             self.slots,
-            self.times,
+            self.times.idle_step_s,
             overdue_s if self._weighs_harm else None,
             now,
         )
