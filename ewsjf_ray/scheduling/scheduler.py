@@ -338,10 +338,6 @@ class Scheduler:
     def check_hits(self, *shim: object) -> None:
         pass
 
-    @property
-    def cost(self):  # type: ignore
-        return self.times.prefill_cost()
-
     # Policy
 
     @property

@@ -6,9 +6,6 @@ says what each term gains on measured steps.
 
 from dataclasses import dataclass, fields, replace
 from math import hypot
-from typing import Any
-
-from ewsjf_ray.scheduling.cost import PrefillCost
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,18 +106,6 @@ class StepTimes:
             "sequence_s": self.reply_token(0),
             "context_s": self.context_token_s,
         }
-
-    # Until their callers have moved to `profile.times`.
-    @staticmethod
-    def of(profile: Any) -> "StepTimes":
-        times: StepTimes = profile.times
-        return times
-
-    def prefill_cost(self) -> PrefillCost:
-        return PrefillCost(**self.as_prefill_cost())
-
-    def _asdict(self) -> dict[str, Any]:
-        return {"times": self}
 
 
 TIME_FIELDS = tuple(field.name for field in fields(StepTimes) if field.name.endswith("_s"))
