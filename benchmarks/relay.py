@@ -30,7 +30,6 @@ from benchmarks.mock_engine import MODEL, TOKEN_MARK
 from benchmarks.output import heading, row
 from ewsjf_ray.loadgen.client import allow_many_sockets
 from ewsjf_ray.loadgen.server import Server
-from ewsjf_ray.simulation.profiles import REFERENCE
 from tests.harness import (
     Process,
     free_port,
@@ -47,7 +46,7 @@ SATURATING_STREAMS = 1024
 ONE_TOKEN_CLIENTS = 64
 STREAM_TOKENS = 250
 WARM_UP_S = 1.5
-NEWER_KEYS = {"async_scheduling"}
+FIRST_PROFILE = Path(__file__).parents[1] / "tests/released/980efd7/profile.json"
 
 
 class Target(NamedTuple):
@@ -90,7 +89,7 @@ def in_front_of(engine_url: str, path: str, folder: Path) -> Iterator[Target]:
         limits = {"kv_tokens": 10**7, "max_num_seqs": 4096, "max_num_batched_tokens": 65_536}
         profile = folder / "profile.json"
         # Only the keys that every release reads.
-        profile.write_text(REFERENCE.model_copy(update=limits).model_dump_json(exclude=NEWER_KEYS))
+        profile.write_text(json.dumps(json.loads(FIRST_PROFILE.read_text()) | limits))
         engine = {"backend": "external", "urls": [engine_url], "profile": str(profile)}
         config = serve_config({"engine": engine | {"vllm_args": {}}})
         if path == "ewsjf-python-proxy":

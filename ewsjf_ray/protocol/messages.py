@@ -207,7 +207,6 @@ class Finish(Message):
     id: int
     outcome: Outcome | None = None
     model: str | None = None
-    tenant_label: str = ""
     seconds: Age = 0.0
     first_token_after: Age | None = None
     retries: Count = 0

@@ -86,8 +86,8 @@ class Attempt:
                 request.events = EventStream(
                     size.format,
                     hide_usage=size.hide_usage,
-                    hide_token_ids=getattr(size, "hide_token_ids", False),
-                    may_resume=getattr(size, "may_resume", False),
+                    hide_token_ids=size.hide_token_ids,
+                    may_resume=size.may_resume,
                 )
                 return await relay_stream(response, request.events, owner)
             reply = await read_whole(response)

@@ -19,7 +19,7 @@ from ewsjf_ray.router.http.keepalive import KeepAlive, keepalive_for
 from ewsjf_ray.router.http.relay import Reply
 from ewsjf_ray.router.http.usage import Usage
 from ewsjf_ray.router.link.directory import Listing
-from ewsjf_ray.router.queued import Queued as Queued
+from ewsjf_ray.router.queued import Queued
 from ewsjf_ray.router.request_state import RequestState
 from ewsjf_ray.router.resuming.reply import CannotResume, ReplySoFar
 from ewsjf_ray.router.retrying import Failure, Retries
@@ -247,7 +247,8 @@ class RequestHandler:
         shared, request = self._shared, self._request
         end = request.finish(time.monotonic(), outcome, status, usage)
         shared.tickets.finish(request.ticket, end)
-        self._trace.end(end)
+        served_names = self._listing.entries if self._listing else ()
+        self._trace.end(end, model=end.adapter or end.model or next(iter(served_names), None))
         if outcome is Outcome.COMPLETED and not end.is_estimate:
             shared.sizing.learn(request.size, end.prompt_tokens)
 

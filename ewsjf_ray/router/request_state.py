@@ -20,10 +20,10 @@ from ewsjf_ray.router.link.tickets import Ticket
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.request import DEFAULT_TENANT, Priority
 from ewsjf_ray.scheduling.sizes import Sizes
-from ewsjf_ray.sizing.sizer import Size
+from ewsjf_ray.sizing.size import Size
 
 MAX_REQUEST_ID_CHARS = 128
-_STRANGER = RequestContext(DEFAULT_TENANT, DEFAULT_TENANT, Priority.NORMAL)
+_STRANGER = RequestContext(tenant=DEFAULT_TENANT, priority=Priority.NORMAL)
 
 
 @dataclass(slots=True)
@@ -66,7 +66,7 @@ class RequestState:
             ttft_s=self.terms.ttft_s,
             tpot_s=self.terms.tpot_s,
             request_id=self.request_id,
-            fingerprint=getattr(size, "fingerprint", 0),
+            fingerprint=size.fingerprint,
             attempt=self.retries,
             produced_tokens=self.produced_tokens,
         )
@@ -79,7 +79,6 @@ class RequestState:
             id=self.ticket.id,
             outcome=outcome,
             model=self.size.model,
-            tenant_label=self.context.tenant_label,
             seconds=now - arrived_at,
             first_token_after=None if first_token_at is None else first_token_at - arrived_at,
             retries=self.retries,

@@ -1,7 +1,10 @@
 import pytest
 
+from tests.harness import simulated_engine
+from tests.harness.in_process import in_process
 from tests.router.rig import KEYS, SLOTS, Rig
 from tests.router.scripted_engine import ScriptedEngines
+from tests.router.unreliable import UnreliableEngines
 from tests.router.word_tokenizer import write_model
 
 ACCESS = {
@@ -42,3 +45,20 @@ def rig(shared_rig):
     shared_rig.begin()
     yield shared_rig
     shared_rig.end()
+
+
+@pytest.fixture(scope="package")
+def unreliable_engines():
+    with simulated_engine() as server, UnreliableEngines(server.url) as engines:
+        yield engines
+
+
+@pytest.fixture(scope="package")
+def unreliable(unreliable_engines, tmp_path_factory):
+    """Two Routers in front of two engines that fail on cue."""
+    args = {
+        "engine": {"backend": "external", "urls": unreliable_engines.urls},
+        "state_dir": str(tmp_path_factory.mktemp("state")),
+    }
+    with in_process(args, routers=2, engines=2) as app:
+        yield app

@@ -11,9 +11,10 @@ import json
 from ewsjf_ray.router.http.events import EventStream
 from ewsjf_ray.router.http.transcript import events_in
 from ewsjf_ray.router.resuming.choices import ChatSoFar, CompletionSoFar
+from ewsjf_ray.router.resuming.messages import MessageSoFar
 from ewsjf_ray.router.resuming.reply import CannotResume, ReplySoFar
 from ewsjf_ray.router.resuming.responses import ResponseSoFar
-from ewsjf_ray.sizing.sizer import Size
+from ewsjf_ray.sizing.size import Size
 from ewsjf_ray.vllm_api.routes import Format
 
 MOST_BODY_BYTES = 16 * 2**20
@@ -21,6 +22,7 @@ MOST_BODY_BYTES = 16 * 2**20
 _READERS: dict[Format, type[ReplySoFar]] = {
     Format.CHAT: ChatSoFar,
     Format.COMPLETIONS: CompletionSoFar,
+    Format.MESSAGES: MessageSoFar,
     Format.RESPONSES: ResponseSoFar,
 }
 
@@ -28,7 +30,7 @@ _READERS: dict[Format, type[ReplySoFar]] = {
 async def catch_up(so_far: ReplySoFar | None, size: Size, events: EventStream) -> ReplySoFar:
     """Reads what has been streamed since the last call, or since the start if `so_far` is None."""
     blocks = events.transcript.take_blocks()
-    if size.format not in _READERS or not getattr(size, "may_resume", False):
+    if not size.may_resume:
         raise CannotResume("its route or its options do not allow that")
     if not events.transcript.keeps_events or len(size.body) > MOST_BODY_BYTES:
         raise CannotResume("its body or its reply is too large")

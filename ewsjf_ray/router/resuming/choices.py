@@ -17,7 +17,7 @@ from ewsjf_ray.router.resuming.reply import (
 )
 from ewsjf_ray.router.resuming.vocabulary import Vocabulary
 from ewsjf_ray.sizing.bodies import positive_integer
-from ewsjf_ray.sizing.sizer import Size
+from ewsjf_ray.sizing.size import Size
 
 DEFAULT_COMPLETION_TOKENS = 16
 MOST_PLAIN_CHARS = 128
@@ -31,7 +31,7 @@ _MAY_BE_MARKUP = re.compile("[<\\[{\ufffd]")
 class ChoicesSoFar(ReplySoFar):
     def __init__(self, body: Json, size: Size) -> None:
         super().__init__(body, size)
-        self._hides_token_ids = getattr(size, "hide_token_ids", False)
+        self._hides_token_ids = size.hide_token_ids
         self.envelope: Json = {}
         """What every event repeats, as the first engine wrote it."""
         self.reasoning_tokens = 0

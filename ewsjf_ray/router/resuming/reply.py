@@ -7,7 +7,7 @@ from typing import Protocol
 
 from ewsjf_ray.router.http import sse
 from ewsjf_ray.router.http.sse import Json
-from ewsjf_ray.sizing.sizer import Size
+from ewsjf_ray.sizing.size import Size
 
 
 class CannotResume(Exception):

@@ -17,7 +17,7 @@ from ewsjf_ray.router.resuming.reply import (
     with_prompt_ids,
 )
 from ewsjf_ray.router.resuming.vocabulary import ReplyIds, Vocabulary, token_ids
-from ewsjf_ray.sizing.sizer import Size
+from ewsjf_ray.sizing.size import Size
 
 ITEM_ADDED, ITEM_DONE = "response.output_item.added", "response.output_item.done"
 PART_ADDED, PART_DONE = "response.content_part.added", "response.content_part.done"
@@ -98,11 +98,11 @@ class ResponseSoFar(ReplySoFar):
         prompt_ids = token_ids((probe.get("input_messages") or [{}])[0].get("tokens"))
 
         vocabulary = Vocabulary(engine, body.get("model"), prompt_ids)
-        ids = await vocabulary.ids_of_reply(self.passages)
-        body = with_prompt_ids(body, prompt_ids + ids.reasoning + ids.text)
-        body["max_output_tokens"] = self.tokens_left(len(ids.reasoning) + len(ids.text))
+        reply = await vocabulary.ids_of_reply(self.passages)
+        body = with_prompt_ids(body, prompt_ids + reply.ids)
+        body["max_output_tokens"] = self.tokens_left(len(reply.ids))
         cached_tokens = _usage_of(probe).cached_tokens or 0
-        return _ResponseSplice(self, body, len(prompt_ids), ids, cached_tokens)
+        return _ResponseSplice(self, body, len(prompt_ids), reply, cached_tokens)
 
 
 class _ResponseSplice(Splice):
@@ -111,12 +111,12 @@ class _ResponseSplice(Splice):
         so_far: ResponseSoFar,
         body: Json,
         prompt_tokens: int,
-        ids: ReplyIds,
+        reply: ReplyIds,
         cached_tokens: int,
     ) -> None:
-        super().__init__(body, prompt_tokens, len(ids.reasoning) + len(ids.text))
+        super().__init__(body, prompt_tokens, len(reply.ids))
         self._so_far = so_far
-        self._reasoning_tokens = len(ids.reasoning)
+        self._reasoning_tokens = reply.reasoning_tokens
         self._cached_tokens = cached_tokens
         self._numbers = count(so_far.next_sequence_number)
         self._output = [item.fields for item in so_far.items if ITEM_DONE in item.events_sent]

@@ -17,8 +17,9 @@ _HARMONY_PROMPT_END = "<|start|>assistant"
 
 
 class ReplyIds(NamedTuple):
-    reasoning: list[int]
-    text: list[int]
+    ids: list[int]
+    reasoning_tokens: int
+    """Without the marks around them."""
 
 
 class Vocabulary:
@@ -66,24 +67,26 @@ class Vocabulary:
             raise CannotResume("it went back to reasoning after its text began")
         reasoning = "".join(passage.text for passage in passages if passage.is_reasoning)
         text = "".join(passage.text for passage in passages if not passage.is_reasoning)
+        marks = 0
         if any(kinds):
-            reasoning = await self._with_marks(reasoning, has_ended=not all(kinds))
+            opening, closing = await self._missing_marks(reasoning, has_ended=not all(kinds))
+            reasoning, marks = opening + reasoning + closing, bool(opening) + bool(closing)
         reasoning_ids = await self.ids_of(reasoning, after=[], after_text="")
         text_ids = await self.ids_of(text, after=reasoning_ids, after_text=reasoning)
-        return ReplyIds(reasoning_ids, text_ids)
+        return ReplyIds(reasoning_ids + text_ids, max(len(reasoning_ids) - marks, 0))
 
-    async def _with_marks(self, reasoning: str, *, has_ended: bool) -> str:
+    async def _missing_marks(self, reasoning: str, *, has_ended: bool) -> tuple[str, str]:
+        """What the model wrote before and after its reasoning."""
         opening, closing = await self._reasoning_marks()
         await self.text_of([])
         prompt_end = self._context_text or ""
-        if not prompt_end.rstrip().endswith(opening.rstrip()):
-            reasoning = opening + reasoning
+        before = "" if prompt_end.rstrip().endswith(opening.rstrip()) else opening
         if not has_ended:
-            return reasoning
+            return before, ""
         # A model that starts its reasoning on a new line ends it on one, which the parser drops.
-        if f"{opening}\n" in prompt_end + reasoning and not reasoning.endswith("\n"):
-            reasoning += "\n"
-        return reasoning + closing
+        is_set_off = f"{opening}\n" in prompt_end + before + reasoning
+        lacks_newline = is_set_off and not reasoning.endswith("\n")
+        return before, f"\n{closing}" if lacks_newline else closing
 
     async def _reasoning_marks(self) -> tuple[str, str]:
         """A model's own marks are single tokens."""

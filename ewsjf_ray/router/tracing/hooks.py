@@ -18,8 +18,8 @@ class RequestTrace:
     def setback(self, setback: Setback) -> None:
         """The attempt has failed."""
 
-    def end(self, finish: Finish) -> None:
-        pass
+    def end(self, finish: Finish, model: str | None) -> None:
+        """`model` is the name that it is served under, if the request got that far."""
 
 
 class Tracing:

@@ -100,12 +100,12 @@ class _Spans(RequestTrace):
             self._step.set_status(StatusCode.ERROR)
         self._end_step()
 
-    def end(self, finish: Finish) -> None:
+    def end(self, finish: Finish, model: str | None) -> None:
         self._end_step()
         outcome = finish.outcome or Outcome.CLIENT_LEFT
         attributes = {
             "http.response.status_code": finish.status,
-            "gen_ai.request.model": finish.adapter or finish.model or None,
+            "gen_ai.request.model": model,
             "gen_ai.usage.input_tokens": finish.prompt_tokens,
             "gen_ai.usage.cache_read.input_tokens": finish.cached_tokens,
             "gen_ai.usage.output_tokens": finish.output_tokens,

@@ -1,8 +1,8 @@
 """Runs the step model against the wall clock."""
 
 import asyncio
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 
 from ewsjf_ray.simulation.engine import EngineModel, Sequence, Step
 from ewsjf_ray.simulation.server.calls import Call, Prompt
@@ -43,16 +43,20 @@ class Runner:
         self.aborted = 0
         self._has_work = asyncio.Event()
 
-    @contextmanager
-    def generate(self, call: Call) -> Iterator[Generation]:
-        """Leaving the block aborts whatever is unfinished."""
+    @asynccontextmanager
+    async def generate(self, call: Call) -> AsyncIterator[Generation]:
+        """Starts a call after the front end's time. Leaving the block aborts what is unfinished."""
+        if front_end_s := self.model.profile.times.front_end(call.prompt_tokens):
+            await asyncio.sleep(front_end_s)
         sequences = []
         for prompt, output_tokens in zip(call.prompts, call.output_tokens, strict=True):
             blocks = self._blocks(prompt, call.adapter)
             for _ in range(call.n):
-                sizes = (len(prompt), output_tokens, blocks)
-                sequences.append(Sequence(*sizes, call.priority, adapter=call.adapter))
-                self.model.add(sequences[-1])
+                sequence = Sequence(
+                    len(prompt), output_tokens, blocks, priority=call.priority, adapter=call.adapter
+                )
+                self.model.add(sequence)
+                sequences.append(sequence)
         generation = Generation(sequences)
         self._has_work.set()
         try:

@@ -125,7 +125,7 @@ class SimulatedServer:
         return await self._generate(request, block_replies.Message(replace(call, n=1)))
 
     async def _generate(self, request: web.Request, reply: replies.Reply) -> web.StreamResponse:
-        with self._runner.generate(reply.call) as generation:
+        async with self._runner.generate(reply.call) as generation:
             if not reply.call.stream:
                 await generation.finished()
                 reply.cached_tokens = generation.cached_tokens
@@ -167,7 +167,7 @@ class SimulatedServer:
         if size > MAX_DIMENSIONS:
             raise BadCall(f"dimensions must be at most {MAX_DIMENSIONS}.", "dimensions")
         call = Call(prompts, [1] * len(prompts))
-        with self._runner.generate(call) as generation:
+        async with self._runner.generate(call) as generation:
             await generation.finished()
         packed = body.get("encoding_format") == "base64"
         data = [
