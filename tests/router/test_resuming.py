@@ -54,6 +54,7 @@ def test_a_stream_is_the_same_wherever_its_engine_dies(unreliable, path, fields)
         assert events == unbroken or (may_be_lost and is_lost(events)), cut
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "cue"),
     [
@@ -74,6 +75,7 @@ def test_a_long_stream_is_resumed_from_its_compressed_transcript(unreliable, mon
     assert "".join(event["choices"][0]["text"] for event in events[:-1]) == " 3 4 5 6 7 8 9 10 11"
 
 
+@pytest.mark.slow
 def test_the_sdks_put_one_whole_reply_together(unreliable):
     common = {"model": "simulated", "extra_body": {"vllm_xargs": THINKING}}
     client = anthropic.Anthropic(base_url=unreliable.url, api_key="none", max_retries=0)

@@ -14,7 +14,18 @@ from ewsjf_ray.protocol.messages import Finish, Heartbeat, Recall
 from ewsjf_ray.router.engine_client import EngineClient
 from ewsjf_ray.router.request_state import RequestState
 from tests.harness import wait_until
-from tests.router.streams import APIS, CHAT, COMPLETIONS, body_for, cued, events_of
+from tests.router.streams import (
+    APIS,
+    CHAT,
+    COMPLETIONS,
+    MESSAGES,
+    RESPONSES,
+    body_for,
+    cued,
+    events_of,
+)
+
+pytestmark = pytest.mark.slow
 
 QUESTION = "one two three"
 
@@ -72,7 +83,8 @@ def test_the_manager_hears_the_engines_counts_though_the_client_did_not_ask(
 
 
 @pytest.mark.parametrize(
-    ("path", "events", "is_estimate"), zip(APIS, (5, 4, 6, 8), (0, 0, 1, 1), strict=True)
+    ("path", "events", "is_estimate"),
+    [(CHAT, 5, False), (COMPLETIONS, 4, False), (MESSAGES, 6, True), (RESPONSES, 8, True)],
 )
 def test_a_reply_that_is_cut_short_is_counted(unreliable, sent, path, events, is_estimate):
     body, headers = body_for(path, QUESTION, 9), cued(f"hang {events}")

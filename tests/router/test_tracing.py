@@ -1,6 +1,5 @@
 """Spans, as a collector receives them over OTLP."""
 
-import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -11,22 +10,26 @@ import pytest
 from opentelemetry.proto.collector.trace.v1 import trace_service_pb2 as otlp
 from opentelemetry.proto.collector.trace.v1 import trace_service_pb2_grpc as otlp_grpc
 
+from tests.harness import wait_until
 from tests.harness.in_process import in_process
 from tests.router.streams import CHAT, body_for, cued
 
 pytest.importorskip("opentelemetry.exporter.otlp.proto.http", reason="install the extra `otel`")
+pytestmark = pytest.mark.slow
 
 TRACE_ID, CALLERS_SPAN = "4bf92f3577b34da6a3ce929d0e0e4736", "00f067aa0ba902b7"
 TRACEPARENT = {"traceparent": f"00-{TRACE_ID}-{CALLERS_SPAN}-01"}
 
 
 @contextmanager
-def http_receiver(exports):
+def http_receiver(exports, may_answer=None):
     class Receiver(BaseHTTPRequestHandler):
         def do_POST(self):
             assert self.path == "/v1/traces"
             body = self.rfile.read(int(self.headers["content-length"]))
             exports.append(otlp.ExportTraceServiceRequest.FromString(body))
+            if may_answer:
+                may_answer.wait()
             self.send_response(200)
             self.end_headers()
 
@@ -104,14 +107,15 @@ def test_each_step_is_a_span_between_the_callers_and_the_engines(
     assert last_seen == f"00-{TRACE_ID}-{steps[4].span_id.hex()}-01"
 
 
-def test_calls_are_answered_while_the_collector_hangs(traced, monkeypatch):
-    monkeypatch.setattr("ewsjf_ray.router.tracing.spans.LAST_SPANS_PATIENCE_S", 0.01)
-    with socket.create_server(("127.0.0.1", 0)) as collector:
-        collector.settimeout(30)
-        with traced(collector.getsockname()[1], EXPORTER_OTLP_TIMEOUT=600) as app:
+def test_calls_are_answered_while_the_collector_hangs(traced):
+    exports, may_answer = [], threading.Event()
+    with http_receiver(exports, may_answer) as port, traced(port, EXPORTER_OTLP_TIMEOUT=600) as app:
+        try:
             assert app.post(CHAT, json=body_for(CHAT, "first", 1)).ok
-            with collector.accept()[0]:
-                assert app.post(CHAT, json=body_for(CHAT, "second", 1), timeout=30).ok
+            wait_until(lambda: exports)
+            assert app.post(CHAT, json=body_for(CHAT, "second", 1), timeout=30).ok
+        finally:
+            may_answer.set()
 
 
 def test_a_wrong_setting_turns_spans_off_and_says_so(traced, unreliable_engines, caplog):

@@ -14,6 +14,8 @@ from tests.harness import wait_until
 from tests.harness.in_process import in_process
 from tests.router.streams import CHAT, MESSAGES, RESPONSES, body_for, cued
 
+pytestmark = pytest.mark.slow
+
 MAX_WAIT_S = 0.4
 KEYS = {"gateway": {"gateway": True}, "red": {"tenant": "red"}, "blue": {"tenant": "blue"}}
 

@@ -132,9 +132,12 @@ def _given_ids(body: dict[str, Any]) -> list[int] | None:
     return ids
 
 
+def _extra_args(body: dict[str, Any]) -> dict[str, Any]:
+    return args if isinstance(args := body.get("vllm_xargs"), dict) else {}
+
+
 def _script(body: dict[str, Any], prompt_tokens: int, written_tokens: int) -> Script:
-    asked = body.get("vllm_xargs")
-    asked = asked if isinstance(asked, dict) else {}
+    asked = _extra_args(body)
     # A completion has no reasoning parser.
     reasoning_tokens = 0 if "prompt" in body else whole_number(asked, "reasoning_tokens", least=0)
     return Script(bool(asked.get("numbered")), reasoning_tokens or 0, prompt_tokens, written_tokens)
@@ -143,7 +146,10 @@ def _script(body: dict[str, Any], prompt_tokens: int, written_tokens: int) -> Sc
 def generation(
     body: dict[str, Any], prompts: list[Prompt], max_model_len: int, vocabulary: Vocabulary
 ) -> Call:
-    """A reply runs to the caller's limit, so that a benchmark decides its own output lengths."""
+    """A reply runs to the caller's limit, so that a benchmark decides its own output lengths.
+
+    With `reply_tokens` among the `vllm_xargs`, it ends by itself after that many.
+    """
     written_tokens = 0
     if ids := _given_ids(body):
         written_tokens, prompts = max(len(ids) - len(prompts[0]), 0), [ids]
@@ -158,7 +164,10 @@ def generation(
     options = body.get("stream_options")
     if options and not body.get("stream"):
         raise BadCall("Stream options can only be defined when `stream=True`.", "stream_options")
-    length = limit or max(NATURAL_LENGTH - written_tokens, 1)
+    natural_length = whole_number(_extra_args(body), "reply_tokens")
+    if limit and natural_length and natural_length - written_tokens < limit:
+        limit = None
+    length = limit or max((natural_length or NATURAL_LENGTH) - written_tokens, 1)
     return Call(
         prompts=[vocabulary.encode(prompt) for prompt in prompts],
         output_tokens=[min(length, max_model_len - len(prompt)) for prompt in prompts],
