@@ -46,7 +46,7 @@ def profile_of(meta: dict[str, Any], tables: Path, models: Path) -> Profile:
 
 def replay(folder: Path, profile: Profile) -> list[Comparison]:
     """The times are taken inside the engine, so they hold no front end."""
-    rows = pd.read_json(folder / "requests.jsonl", lines=True, convert_dates=False)
+    rows = pd.DataFrame(map(json.loads, (folder / "requests.jsonl").read_text().splitlines()))
     rows = rows.sort_values("queued_ts")
     arrivals = rows.queued_ts - rows.queued_ts.min()
     trace = Trace(list(map(TraceRequest, arrivals, rows.input_toks, rows.output_toks)), 16)
