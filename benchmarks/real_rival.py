@@ -30,6 +30,7 @@ from ewsjf_ray.loadgen.comparison import cell
 from ewsjf_ray.loadgen.prompts import PromptForm
 from ewsjf_ray.loadgen.report import Report
 from ewsjf_ray.loadgen.server import discover
+from ewsjf_ray.scheduling.guard import OVERDUE_AFTER_S
 from ewsjf_ray.simulation.default_flags import default_flags
 from ewsjf_ray.simulation.profile import Profile
 from ewsjf_ray.simulation.profiles import load_profile, save_profile
@@ -130,7 +131,10 @@ def main(
             "vllm_args": flags,
             "profile": str(profile_file),
         }
-        urls["EWSJF"] = running.enter_context(serve_run({"engine": engine})).url
+        # Our limit on a wait is in seconds, so it shrinks with the run.
+        scheduler = {"guard": {"overdue_after": OVERDUE_AFTER_S / SHRINK}}
+        ours = running.enter_context(serve_run({"engine": engine, "scheduler": scheduler}))
+        urls["EWSJF"] = ours.url
 
         with ProcessPoolExecutor(len(urls), mp_context=get_context("fork")) as clients:
             reports = list(clients.map(measure, [trace] * len(urls), urls.values()))

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from math import prod
 from pathlib import Path
@@ -17,7 +17,6 @@ from ewsjf_ray.simulation.engine import Flags
 BUDGET = "max-num-batched-tokens"
 THRESHOLD = "long-prefill-token-threshold"
 
-# Without a threshold, one long prompt takes every step whole and no short one can join it.
 DEFAULTS = {"max-num-batched-tokens": 4096, "long-prefill-token-threshold": 512}
 
 _OWN_ADDRESS = "each replica chooses its own address"
@@ -85,22 +84,6 @@ def _read_config(path: str) -> dict[str, Any]:
     return config
 
 
-def with_defaults(flags: Mapping[str, Any]) -> dict[str, Any]:
-    """vLLM refuses a step below the context length where prefill is not chunked."""
-    chunked = flags.get("enable-chunked-prefill") is not False and flags.get("runner") != "pooling"
-    return {**DEFAULTS, **flags} if chunked else dict(flags)
-
-
-def without_refused_defaults(flags: Mapping[str, Any], errors: Iterable[str]) -> dict[str, Any]:
-    """Leaves out the flags that still have our values, if vLLM's errors name one of them."""
-    text = " ".join(errors).replace("_", "-")
-    is_refused = any(name in text for name in DEFAULTS)
-    ours = {name for name, value in DEFAULTS.items() if is_refused and flags.get(name) == value}
-    # The step budget that earlier configs were written with.
-    ours |= {name for name in DEFAULTS if is_refused and flags.get(name) == 2048}
-    return {name: value for name, value in flags.items() if name not in ours}
-
-
 def command_line(flags: Mapping[str, Any]) -> list[str]:
     """The words for `vllm serve`. A null leaves its flag out, which undoes one of our defaults."""
     words = []
@@ -126,7 +109,7 @@ def _word(value: object) -> str:
 
 
 def count(flags: Mapping[str, Any], name: str, least: int = 1) -> int | None:
-    """A whole number, which vLLM also lets one write as `8k` or `8K`."""
+    """Reads a flag that is a whole number. vLLM also lets one write it as `8k` or `8K`."""
     if flags.get(name) is None:
         return None
     text = str(flags[name])
@@ -150,7 +133,7 @@ def gpus_needed(flags: Mapping[str, Any]) -> int:
 
 
 def template_args(flags: Mapping[str, Any]) -> dict[str, Any]:
-    """vLLM takes a mapping, its JSON, or one dotted flag for each key."""
+    """The chat template's arguments, which may be a mapping, its JSON or dotted flags."""
     name = "default-chat-template-kwargs"
     given = flags.get(name)
     if isinstance(given, str):
