@@ -17,7 +17,6 @@ from ewsjf_ray.simulation.engine import Flags
 BUDGET = "max-num-batched-tokens"
 THRESHOLD = "long-prefill-token-threshold"
 
-DEFAULTS = {"max-num-batched-tokens": 4096, "long-prefill-token-threshold": 512}
 
 _OWN_ADDRESS = "each replica chooses its own address"
 _PLAIN_HTTP = "a Router calls its engines over plain HTTP"

@@ -14,7 +14,6 @@ from ewsjf_ray.config import EngineSettings
 from ewsjf_ray.engines.launch import server_environment
 from ewsjf_ray.engines.ports import claim_port
 from ewsjf_ray.engines.supervisor import Supervisor
-from ewsjf_ray.vllm_api.flags import DEFAULTS
 from tests.harness import Process, cpu_vllm, free_port, loopback_env, wait_until
 
 pytestmark = pytest.mark.anyio
@@ -142,9 +141,10 @@ async def test_an_encoder_starts_with_the_shipped_flags_and_a_kv_size_needs_no_m
     if not (engine := cpu_vllm()):
         pytest.skip("run scripts/setup-cpu-vllm first")
     encoder = Path(engine["model"]).with_name("encoder")
+    step_flags = {"max-num-batched-tokens": 4096, "long-prefill-token-threshold": 2048}
     env = loopback_env(tmp_path) | {"VLLM_CPU_KVCACHE_SPACE": "1"}
     async with supervised(
-        **engine | {"model": str(encoder), "vllm_args": DEFAULTS, "env": env}
+        **engine | {"model": str(encoder), "vllm_args": step_flags, "env": env}
     ) as replica:
         call = {"json": {"input": "Hello"}, "headers": replica.headers}
         assert await status("POST", f"{replica.url}/v1/embeddings", **call) == 200
