@@ -21,6 +21,7 @@ from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.sizes import Sizes
 
 RESUME_WITHIN_S = 1.0
+"""The objective for the next token of a stream that has lost its engine."""
 _ENGINE_FAULTS = (Outcome.ENGINE_ERROR, Outcome.ENGINE_LOST)
 _FULL_STATUSES = (429, 503)
 _LIKELY_RETRIED = (Outcome.CLIENT_LEFT, Outcome.WAITED_TOO_LONG)
@@ -75,6 +76,7 @@ class Dispatcher:
 
     def acquire(self, session: Session, asked: Acquire, now: float) -> None:
         entry = session.entry(asked.id)
+        entry.asked = entry.asked or asked
         self._withdraw(entry, now)
         if (model := self.model_named(asked.model)) is None:
             return entry.reject(RequestError(Outcome.NO_ENGINE, "The model has been removed."))

@@ -47,7 +47,7 @@ class Manager:
         app_name: str | None = None,
         metrics: "Metrics | None" = None,
     ) -> None:
-        """Without the last three it needs no Ray."""
+        """Without `engines`, `app_name` and `metrics`, it needs no Ray."""
         self.models = {
             name: Model(
                 own,

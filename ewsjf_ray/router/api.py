@@ -36,7 +36,7 @@ from ewsjf_ray.vllm_api.routes import ROUTES, Handling
 logger = logging.getLogger("ray.serve")
 
 TICK_S = 1.0
-NO_ENGINE_PATIENCE_S = 60.0
+WAIT_WITHOUT_ENGINE_S = 60.0
 """How long requests that are already waiting hold on after the last engine has gone."""
 
 
@@ -56,7 +56,7 @@ class Api:
         self._callers = Callers()
         self._loops: list[asyncio.Task[None]] = []
         cors = cors_options(own.engine.vllm_args for own in models.values())
-        self._across_origins = CORSMiddleware(self._route_for_a_page, **cors)
+        self._across_origins = CORSMiddleware(self._route_across_origins, **cors)
         queued_paths = [path for (_, path), route in ROUTES.items() if route.format]
         self._table = RouteTable(self._endpoints(), queued_paths, self.settings, self._manager)
 
@@ -109,12 +109,14 @@ class Api:
             await _lifespan(receive, send)
         elif scope["type"] == "websocket":
             await send({"type": "websocket.close"})
-        elif any(name == b"origin" for name, _ in scope["headers"]) and _is_vllms(scope):
+        elif any(name == b"origin" for name, _ in scope["headers"]) and _is_engine_route(scope):
             await self._across_origins(scope, receive, send)
         else:
             await self._route(scope, receive, send)
 
-    async def _route_for_a_page(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def _route_across_origins(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Drops the engine's own `Vary: Origin`, which the CORS middleware would double."""
+
         async def without_engines_vary(message: Message) -> None:
             if "headers" in message:
                 message["headers"] = [h for h in message["headers"] if h != (b"vary", b"Origin")]
@@ -152,7 +154,7 @@ class Api:
             await asyncio.sleep(TICK_S)
             self._callers.tick(TICK_S, self.settings.current.limits.max_stall)
             self._manager.tick(TICK_S)
-            long_ago = time.monotonic() - NO_ENGINE_PATIENCE_S
+            long_ago = time.monotonic() - WAIT_WITHOUT_ENGINE_S
             for name, listing in self.directory.models.items():
                 if listing.empty_since is not None and listing.empty_since < long_ago:
                     self._turn_away_waiters(name)
@@ -178,8 +180,8 @@ def _relayed_at_once(unqueued: Unqueued) -> Iterator[Endpoint]:
             yield Endpoint(method, path, to_holder)
 
 
-def _is_vllms(scope: Scope) -> bool:
-    """The origins that may call the model may not read the status, or change the policy."""
+def _is_engine_route(scope: Scope) -> bool:
+    """Only these get CORS: an origin that may call the model may not read the status."""
     path = scope["path"].removeprefix(scope.get("root_path", "").rstrip("/"))
     return not path.startswith("/ewsjf/")
 

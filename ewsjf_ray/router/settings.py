@@ -42,5 +42,5 @@ class LiveSettings:
         return Configure(json.dumps(user_config).encode(), 0.0, connections, self._keys_revoked)
 
     def keys_were_revoked(self) -> None:
-        """On another Router, perhaps before this one started."""
+        """Closes the API: another Router saw the last key go, perhaps before this one started."""
         self._keys_revoked, self.access.is_open = True, False
