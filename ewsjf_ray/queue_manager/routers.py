@@ -11,6 +11,7 @@ from contextlib import suppress
 from math import inf
 
 from ewsjf_ray.protocol import messages
+from ewsjf_ray.protocol.batches import BATCH_WORKER_PREFIX
 from ewsjf_ray.protocol.messages import SILENT_TICKS, Configure, Finish, Peer, State, ToManager
 from ewsjf_ray.protocol.outcomes import Outcome
 from ewsjf_ray.queue_manager.dispatcher import Dispatcher
@@ -24,8 +25,6 @@ GRACE_S = 2.0
 """From the first Router's `Hello`, for the others to report their leases."""
 LINGER_TICKS = 3
 """A Router whose connection is cut keeps its leases this long, so that it can come back."""
-BATCH_WORKER_PREFIX = "batches-"
-"""The batch worker connects as a Router does. It ends with its manager, so no one waits for it."""
 
 
 class Routers:

@@ -1,6 +1,5 @@
 """A Router, as an ASGI application that needs no Ray. docs/http-api.md describes its routes."""
 
-import asyncio
 import logging
 import time
 from collections.abc import Iterator, Mapping
@@ -11,51 +10,32 @@ from starlette.types import Message, Receive, Scope, Send
 
 from ewsjf_ray.config import API_KEY_ENV, Settings
 from ewsjf_ray.models import by_model
-from ewsjf_ray.protocol.messages import Acquire, State
 from ewsjf_ray.queue_manager.calls import ManagerHandle
 from ewsjf_ray.router import admin, engine_routes, records
 from ewsjf_ray.router.batches import BatchRoutes
-from ewsjf_ray.router.engine_client import EngineClient
+from ewsjf_ray.router.core import Core
 from ewsjf_ray.router.handler import RequestHandler
 from ewsjf_ray.router.http.callers import Callers
 from ewsjf_ray.router.http.client import Client
-from ewsjf_ray.router.link.connection import ManagerLink
-from ewsjf_ray.router.link.directory import Directory, no_engine
-from ewsjf_ray.router.link.tickets import Tickets
 from ewsjf_ray.router.manager_client import ManagerClient
 from ewsjf_ray.router.overview import Overview
 from ewsjf_ray.router.page import ui
-from ewsjf_ray.router.queued import Queued
 from ewsjf_ray.router.routing import Call, Endpoint, RouteTable
-from ewsjf_ray.router.settings import LiveSettings
 from ewsjf_ray.router.unqueued import Unqueued
-from ewsjf_ray.sizing.pool import SizingPool
 from ewsjf_ray.vllm_api.http_flags import cors_options
 from ewsjf_ray.vllm_api.routes import ROUTES, Handling
 
 logger = logging.getLogger("ray.serve")
 
-TICK_S = 1.0
-WAIT_WITHOUT_ENGINE_S = 60.0
-"""How long requests that are already waiting hold on after the last engine has gone."""
 
-
-class Api:
+class Api(Core):
     def __init__(self, settings: Settings, manager: ManagerHandle) -> None:
         """Call on the running loop."""
-        models = by_model(settings)
-        self.settings = LiveSettings(settings)
-        self.directory = Directory(models)
-        self.tickets = Tickets(settings.limits, self._take_state)
-        self._link = ManagerLink(self.tickets, manager.address)
+        super().__init__(settings, manager.address)
         self._manager = ManagerClient(manager, self._link.heard)
-        self._sizing = SizingPool(models, self.directory.resolve)
-        self._engines = EngineClient(self.directory)
-        self.queued = Queued(self.settings, self._sizing, self.tickets, self._engines)
         self._unqueued = Unqueued(self.settings, self._sizing, self.tickets, self._engines)
         self._callers = Callers()
-        self._loops: list[asyncio.Task[None]] = []
-        cors = cors_options(own.engine.vllm_args for own in models.values())
+        cors = cors_options(own.engine.vllm_args for own in by_model(settings).values())
         self._across_origins = CORSMiddleware(self._route_across_origins, **cors)
         queued_paths = [path for (_, path), route in ROUTES.items() if route.format]
         self._table = RouteTable(self._endpoints(), queued_paths, self.settings, self._manager)
@@ -85,24 +65,6 @@ class Api:
             await self.start()
             if self.settings.access.is_open:
                 logger.info("%s is not set, so callers need no key.", API_KEY_ENV)
-
-    async def start(self) -> None:
-        """Connects to the manager, and returns once it has answered."""
-        self._loops = [asyncio.create_task(loop) for loop in (self._link.run(), self._tick())]
-        await self._link.heard.wait()
-
-    async def stop(self) -> None:
-        await self.queued.close()
-        for task in self._loops:
-            task.cancel()
-        await asyncio.gather(*self._loops, return_exceptions=True)
-        self._engines.close()
-        self._sizing.close()
-
-    def raise_if_broken(self) -> None:
-        for task in self._loops:
-            if task.done() and not task.cancelled():
-                task.result()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -137,33 +99,10 @@ class Api:
         finally:
             self._callers.remove(client)
 
-    def _take_state(self, state: State) -> None:
-        known = {(engine.id, engine.url) for engine in self.directory.ready}
-        self.directory.update(state)
-        self._engines.follow_directory()
-        self._sizing.set_hash_key(state.hash_key)
-        for name, listing in self.directory.models.items():
-            for engine in listing.ready:
-                if (engine.id, engine.url) not in known:
-                    self._sizing.engine_up(name, engine)
-        if state.keys_revoked:
-            self.settings.keys_were_revoked()
-
-    async def _tick(self) -> None:
-        while True:
-            await asyncio.sleep(TICK_S)
-            self._callers.tick(TICK_S, self.settings.current.limits.max_stall)
-            self._manager.tick(TICK_S)
-            long_ago = time.monotonic() - WAIT_WITHOUT_ENGINE_S
-            for name, listing in self.directory.models.items():
-                if listing.empty_since is not None and listing.empty_since < long_ago:
-                    self._turn_away_waiters(name)
-
-    def _turn_away_waiters(self, model: str) -> None:
-        for ticket in self.tickets.open.values():
-            asked = ticket.asked
-            if isinstance(asked, Acquire) and asked.model == model and not ticket.grant:
-                ticket.on_reject(no_engine())
+    def _tick(self, seconds: float) -> None:
+        self._callers.tick(seconds, self.settings.current.limits.max_stall)
+        self._manager.tick(seconds)
+        super()._tick(seconds)
 
 
 def _relayed_at_once(unqueued: Unqueued) -> Iterator[Endpoint]:

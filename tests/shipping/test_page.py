@@ -3,8 +3,6 @@
 import pytest
 from playwright.sync_api import expect
 
-from tests.harness import wait_until
-
 KEY = "a key: with a colon"
 MARKUP = "<img src=x onerror=\"document.title='run'\"><b>bold</b>"
 expect.set_options(timeout=60_000)
@@ -48,7 +46,10 @@ def test_follows_traffic_and_loads_nothing_but_the_status(app, page):
     expect(page.locator("#figures .short")).to_contain_text("ms")
     expect(page.locator("#engines")).to_contain_text(app.engine_ids().pop())
     expect(page.locator("#policies")).to_contain_text("settings")
-    wait_until(lambda: page.locator("#ttft polyline.long").get_attribute("points"))
+    expect(page.locator("#headline")).to_contain_text("requests/s")
+    expect(page.locator("#tenants")).to_contain_text("default")
+    expect(page.locator("#slowest code")).to_have_count(2)
+    expect(page.locator("#ttft polyline.long")).to_have_count(1)
     assert urls == {f"{app.url}/ewsjf/ui", f"{app.url}/ewsjf/status"}
     assert errors == []
 
@@ -57,14 +58,32 @@ def test_markup_in_the_status_stays_text(app, page):
     status = app.status()
     status["backend_models"] = [MARKUP]
     status["settings_error"] = MARKUP
-    status["engines"][0]["id"] = MARKUP
+    status["engines"][0] |= {"id": MARKUP, "cause": MARKUP}
+    status["tenants"] = [status["traffic"] | {"tenant": MARKUP, "limits": None}]
+    record = {"id": MARKUP, "tenant": MARKUP, "outcome": "completed", "waits": {MARKUP: 1}}
+    status["slowest"] = [record | {"prompt_tokens": 1, "ttft_s": 1, "wait_s": 1}]
+    batch = {"id": MARKUP, "tenant": MARKUP, "status": "in_progress", "eta_s": None}
+    status["batches"]["list"] = [batch | {"total": 2, "completed": 1, "failed": 0}]
     status["tuning"]["history"][0]["note"] = MARKUP
     status["tuning"]["last_round"] = {"at": 0, "promoted": False, "reason": MARKUP}
     page.route("**/status", lambda route: route.fulfill(json=status))
     page.goto(f"{app.url}/ewsjf/ui")
-    for place in ("#subject", "#settings-error", "#engines", "#policies", "#last-round"):
-        expect(page.locator(place)).to_contain_text(MARKUP)
+    tables = ("tenants", "engines", "batches", "slowest", "policies")
+    for place in ("subject", "settings-error", "last-round", *tables):
+        expect(page.locator(f"#{place}")).to_contain_text(MARKUP)
     expect(page.locator("img, b")).to_have_count(0)
+
+
+def test_a_line_does_not_cross_a_time_without_traffic(app, page):
+    status = app.status()
+    idle = {"waiting": 0, "in_flight": 0, "long_ttft_s": None}
+    status["recent"]["timeline"] = [
+        idle | {"age_s": 10 - 2 * number, "short_ttft_s": ttft_s}
+        for number, ttft_s in enumerate([0.1, 0.2, None, None, 0.3])
+    ]
+    page.route("**/status", lambda route: route.fulfill(json=status))
+    page.goto(f"{app.url}/ewsjf/ui")
+    expect(page.locator("#ttft polyline.short")).to_have_count(2)
 
 
 def test_with_several_models_it_shows_the_one_that_is_picked(app, page):

@@ -40,12 +40,14 @@ function showFigures(status) {
   const latency = (kind, name, times) =>
     figure(kind, name, seconds(times.p50_s), `median · p99 ${seconds(times.p99_s)}`);
   const oldest = Math.max(0, ...status.queues.map((queue) => queue.oldest_wait_s));
+  const batch = status.classes.find((each) => each.class === "batch")?.waiting;
+  const waiting = [oldest && `oldest ${seconds(oldest)}`, batch && `${count(batch)} are batch work`];
   const ready = status.engines.filter((engine) => !engine.draining).length;
   byId("figures").replaceChildren(
     latency("short", `TTFT, up to ${count(short_tokens)} tokens`, ttft.short),
     latency("long", "TTFT, longer prompts", ttft.long),
     latency("", "Time per token", tpot),
-    figure("waiting", "Waiting", count(status.waiting), oldest ? `oldest ${seconds(oldest)}` : ""),
+    figure("waiting", "Waiting", count(status.waiting), waiting.filter(Boolean).join(" · ")),
     figure("in-flight", "On engines", count(status.in_flight), `engines ready: ${ready}`),
     prefixHits(status),
   );
