@@ -10,7 +10,7 @@ import orjson
 from pydantic import TypeAdapter, ValidationError
 
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
-from ewsjf_ray.sizing.outline import Field, outline, too_deep
+from ewsjf_ray.sizing.outline import Field, outline, too_deep, wide_text_bytes
 from ewsjf_ray.sizing.turns import checkpoint
 
 Json = dict[str, Any]
@@ -20,6 +20,8 @@ SMALL_BYTES = 32 * 1024
 """Whatever a body of this size holds, it is cheap to parse."""
 WHOLE_BYTES = 2 * MIB
 """Past this, fields are parsed one by one, and not by the standard library's costly parser."""
+MAX_WIDE_BYTES = 16 * MIB
+"""Of text that is not ASCII. Parsing more would hold the interpreter for too long."""
 LEAST_ALLOWANCE, MOST_ALLOWANCE = 20 * MIB, 96 * MIB
 """Memory for a body's parsed values, apart from their text: three times its size, within these."""
 CONTAINER_BYTES, STRING_BYTES, LEAF_BYTES = 400, 60, 56
@@ -147,7 +149,7 @@ def _parse_within_allowance(body: bytes, max_depth: int) -> Json | None:
     affordable = set()
     for field in sorted(fields, key=_memory_for):
         allowance -= _memory_for(field)
-        if allowance >= 0:
+        if allowance >= 0 and not _has_too_much_wide_text(body, field):
             affordable.add(field)
     parsed = {}
     for field in fields:
@@ -165,6 +167,11 @@ def _memory_for(field: Field) -> int:
         + STRING_BYTES * field.strings
         + LEAF_BYTES * field.leaves
     )
+
+
+def _has_too_much_wide_text(body: bytes, field: Field) -> bool:
+    is_large = field.stop - field.start > MAX_WIDE_BYTES
+    return is_large and wide_text_bytes(body, field) > MAX_WIDE_BYTES
 
 
 def _name_of(body: bytes, field: Field) -> tuple[str | None, int]:

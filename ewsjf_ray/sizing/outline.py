@@ -78,28 +78,59 @@ def outline(body: bytes, max_depth: int) -> list[Field]:
     raise RequestError(Outcome.INVALID_REQUEST, "The body is not valid JSON: it is cut short.")
 
 
+def wide_text_bytes(body: bytes, field: Field) -> int:
+    """About how much of a field lies in strings that are not all ASCII.
+
+    One emoji makes Python keep four bytes for each character of its string.
+    """
+
+    def is_wide(text: bytes) -> bool:
+        return not text.isascii() or b"\\u" in text
+
+    total, open_bytes, open_is_wide = 0, 0, False
+    for _, chunk in _chunks(body, field.start, field.stop):
+        ending, quote, rest = chunk.partition(b'"')
+        open_bytes += len(ending)
+        open_is_wide = open_is_wide or is_wide(ending)
+        if quote:
+            whole_strings, _, beginning = rest.rpartition(b'"')
+            total += open_bytes * open_is_wide + len(whole_strings) * is_wide(whole_strings)
+            open_bytes, open_is_wide = len(beginning), is_wide(beginning)
+    return total
+
+
 def _totals(masks: tuple[NDArray[np.bool_], ...], start: int, stop: int) -> list[int]:
     return [int(np.count_nonzero(mask[start:stop])) for mask in masks]
 
 
 def _punctuation(body: bytes) -> Iterator[tuple[NDArray[np.intp], NDArray[np.uint8]]]:
     """The brackets and commas outside strings, and each closing quote: their places and kinds."""
-    at, in_string = 0, False
-    while at < len(body):
+    in_string = False
+    for at, chunk in _chunks(body, 0, len(body)):
+        has_quote = b'"' in chunk
+        if in_string and not has_quote:
+            continue
+        kinds = np.frombuffer(chunk.translate(_KINDS), np.uint8)
+        positions = np.flatnonzero(kinds != 0)
+        kinds = kinds[positions]
+        if has_quote:
+            is_quoted = np.logical_xor.accumulate(kinds == _QUOTE) ^ in_string
+            in_string = bool(is_quoted[-1])
+            outside = np.flatnonzero(~is_quoted)
+            positions, kinds = positions[outside], kinds[outside]
+        if len(kinds):
+            yield at + positions, kinds
+
+
+def _chunks(body: bytes, at: int, stop: int) -> Iterator[tuple[int, bytes]]:
+    """Each chunk with its place. Escaped quotes and backslashes are blanked out."""
+    while at < stop:
         checkpoint()
-        chunk = body[at : at + CHUNK_BYTES]
+        chunk = body[at : min(at + CHUNK_BYTES, stop)]
+        if (len(chunk) - len(chunk.rstrip(b"\\"))) % 2:
+            # The last backslash escapes the next byte, so that stays with it.
+            chunk = body[at : at + len(chunk) + 1]
         if b"\\" in chunk:
             chunk = chunk.replace(b"\\\\", b"__").replace(b'\\"', b"__")
-        if not in_string or b'"' in chunk:
-            kinds = np.frombuffer(chunk.translate(_KINDS), np.uint8)
-            positions = np.flatnonzero(kinds != 0)
-            kinds = kinds[positions]
-            if b'"' in chunk:
-                is_quoted = np.logical_xor.accumulate(kinds == _QUOTE) ^ in_string
-                in_string = bool(is_quoted[-1])
-                outside = np.flatnonzero(~is_quoted)
-                positions, kinds = positions[outside], kinds[outside]
-            if len(kinds):
-                yield at + positions, kinds
-        # A backslash that is left at the end escapes the first byte of the next chunk.
-        at += len(chunk) + chunk.endswith(b"\\")
+        yield at, chunk
+        at += len(chunk)

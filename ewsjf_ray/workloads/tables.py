@@ -126,9 +126,9 @@ def _table_in(text: TextIO, is_prompt: IsPrompt) -> Table:
         for separator in SEPARATORS:
             header = [cell.strip() for cell in _split(line, separator)]
             if len(header) > MAX_COLUMNS:
-                if index == 0 and separator != " ":
+                if separator != " " and (index == 0 or any(map(is_prompt, header))):
                     limit = f"and a log may have {MAX_COLUMNS:,}"
-                    raise TraceError(f"line 1 has {len(header):,} columns, {limit}")
+                    raise TraceError(f"line {index + 1} has {len(header):,} columns, {limit}")
                 continue
             # Spaces also separate the words of a title.
             if separator != " " or _numbers_follow(head[index + 1 :], len(header)):
@@ -203,9 +203,19 @@ def _json_lines(lines: Iterator[str], first_line: int, is_prompt: IsPrompt) -> I
     for line, text in enumerate(lines, first_line):
         if text := text.strip("\ufeff\x1a, \t\r\n"):
             try:
-                yield from _json_rows(line, orjson.loads(text), is_prompt)
-            except orjson.JSONDecodeError:
+                record = _json_in(text)
+            except (ValueError, RecursionError):
                 yield Row(line, {}, "broken JSON")
+            else:
+                yield from _json_rows(line, record, is_prompt)
+
+
+def _json_in(text: str) -> object:
+    try:
+        return orjson.loads(text)
+    except orjson.JSONDecodeError:
+        # Python writes NaN for a missing figure, which only its own parser reads.
+        return json.loads(text)
 
 
 def _json_documents(buffer: str, text: TextIO, is_prompt: IsPrompt) -> Iterator[Row]:

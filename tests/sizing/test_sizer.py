@@ -262,6 +262,12 @@ def test_screenshots_in_a_large_body_leave_its_prefix_as_it_was(model_folder):
     assert large[: len(small) - 1] == small[:-1]
 
 
+def test_a_huge_video_counts_as_one_item_and_huge_wide_text_by_its_bytes(exact):
+    video = {"type": "video_url", "video_url": {"url": "A" * 17 * 2**20}}
+    assert size(exact, messages=user(["好", video])).prompt_tokens == 1 + 1024 + TEMPLATE_TOKENS
+    assert size(exact, messages=user("A" * 17 * 2**20 + "好")).prompt_tokens == 4096
+
+
 def test_the_status_says_approximate_while_recent_counts_were_not_the_engines(tmp_path):
     template = "{{ raise_exception('no') if messages[1] else messages[0].content }}"
     sizer = sizer_for(write_model(tmp_path, chat_template=template))

@@ -70,6 +70,9 @@ LOGS = {
     "seconds under Mooncake's names": table("timestamp,input_length,output_length", str),
     "names known by their words": table("launch_time,prompt_len,generation_tokens", str),
     "values with units, on a clock from boot": "\n".join(map(json.dumps, records(measured))),
+    "a NaN in another field": "\n".join(
+        json.dumps(record | {"tpot": float("nan")}) for record in records(usage)
+    ),
     "a unit in the name": table("arrival_time_us" + COUNTS, lambda at: round(at * 1e6)),
     "a date and a clock": table("Date,Time" + COUNTS, lambda at: iso(at)[:23].replace("T", ",")),
     "seconds and nanoseconds": table(
