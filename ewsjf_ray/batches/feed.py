@@ -21,9 +21,9 @@ WAITING_PER_ENGINE = 64
 """Lines kept in the scheduler's queue, so that it has several prefixes to share out."""
 LINE_OVERHEAD_BYTES = 4096
 """Counted for each open line beside its text, so that tiny lines are bounded too."""
-RETRY_PAUSES_S = (1.0, 4.0)
-"""Before each new attempt at a line that engines have failed. An engine that is dying fails
-every line that it has, and by the last attempt it has been taken out."""
+RETRY_PAUSES_S = (1.0, 2.0, 4.0)
+"""Before each new attempt at a line that engines have failed. A dying engine fails every line that
+it has, and is taken out before the last attempt. A line that itself kills engines gets no more."""
 IDLE_CHECK_S = 0.25
 
 Spawn = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
@@ -37,6 +37,7 @@ class Place(NamedTuple):
     number: int
     start: int
     stop: int
+    failures: int = 0
 
     @property
     def open_bytes(self) -> int:
@@ -90,8 +91,6 @@ class Lane:
 
 
 class Feed:
-    """Its batches run one after another, the one that expires first going first."""
-
     def __init__(self, model: str, gateway: Gateway, rate: Rate, spawn: Spawn) -> None:
         """`rate` is the model's, over all tenants."""
         self.model = model
@@ -114,7 +113,6 @@ class Feed:
 
     def add(self, lane: Lane) -> None:
         self.lanes.append(lane)
-        self.lanes.sort(key=lambda each: (each.source.batch.expires_at, each.source.batch.id))
         self._changed.set()
 
     def remove(self, lane: Lane) -> None:
@@ -126,13 +124,22 @@ class Feed:
     async def run(self) -> None:
         while True:
             self._changed.clear()
-            lane = next((lane for lane in self.lanes if lane.can_send), None)
+            lane = self._next_lane()
             if lane and (places := self._take_what_fits(lane)):
                 await self._start(lane, places)
                 continue
             with suppress(TimeoutError):
                 async with asyncio.timeout(IDLE_CHECK_S):
                     await self._changed.wait()
+
+    def _next_lane(self) -> Lane | None:
+        """The batch that expires first shares the feed with the one that has the fewest lines left.
+        So a small batch does not wait for a large one, and small ones cannot starve it either."""
+        if not (able := [lane for lane in self.lanes if lane.can_send]):
+            return None
+        most_urgent = min(able, key=lambda lane: lane.source.batch.expires_at)
+        smallest = min(able, key=lambda lane: lane.lines_left)
+        return min(most_urgent, smallest, key=lambda lane: len(lane.tasks))
 
     def _take_what_fits(self, lane: Lane) -> list[Place]:
         if self.is_throttled:
@@ -185,28 +192,31 @@ class Feed:
     ) -> None:
         batch, task = lane.source.batch, asyncio.current_task()
         request_id = results.result_id(batch.id, place.number)
+        was_admitted = False
 
         def admitted() -> None:
+            nonlocal was_admitted
+            was_admitted = True
             self._waiting.discard(task)
             if self._window:
                 self._window += 1
             self._changed.set()
 
-        for pause_s in (*RETRY_PAUSES_S, None):
-            answer = await self._gateway.call(batch, url, body, request_id, admitted)
-            if answer.retry_after is not None:
-                return self._back_off(lane, place, answer)
-            if pause_s is None or (answer.status < 500 and answer.status != 429):
-                break
+        answer = await self._gateway.call(batch, url, body, request_id, admitted)
+        if answer.retry_after is not None and not was_admitted:
+            return self._back_off(lane, place, answer)
+        may_pass = answer.status >= 500 or answer.status == 429
+        if may_pass and place.failures < len(RETRY_PAUSES_S):
             self._waiting.add(task)
-            await asyncio.sleep(pause_s)
+            await asyncio.sleep(RETRY_PAUSES_S[place.failures])
+            return lane.put_back(place._replace(failures=place.failures + 1))
         lane.lines_left -= 1
         self._rate.count()
         lane.source.add(results.answered(request_id, custom_id, answer.status, answer.body))
 
     def _back_off(self, lane: Lane, place: Place, refusal: Answer) -> None:
-        """A refusal for the moment is never a result. The line goes again after the pause, alone,
-        and each admission then lets one more wait."""
+        """Being turned away for the moment is never a result. The line goes again after the
+        pause, alone, and each admission then lets one more wait."""
         lane.put_back(place)
         lane.paused_until = time.monotonic() + max(refusal.retry_after or 0, IDLE_CHECK_S)
         self._window = 1

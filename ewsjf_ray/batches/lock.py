@@ -9,8 +9,8 @@ from itertools import count
 from uuid import uuid4
 
 from ewsjf_ray.batches.storage import Missing, Storage, StorageError, translating_errors
+from ewsjf_ray.protocol.batches import LOCK
 
-NAME = "lock"
 LEASE_S = 20.0
 
 
@@ -18,7 +18,7 @@ class FolderLock:
     """The kernel's own lock, which is free the moment that its holder dies."""
 
     def __init__(self, storage: Storage) -> None:
-        self._path = f"{storage.root}/{NAME}"
+        self._path = f"{storage.root}/{LOCK}"
 
     async def acquire(self) -> None:
         with translating_errors():
@@ -74,7 +74,7 @@ class Lease:
     async def release(self) -> None:
         with suppress(StorageError):
             if await self._is_ours():
-                await asyncio.to_thread(self._storage.remove, NAME)
+                await asyncio.to_thread(self._storage.remove, LOCK)
 
     async def _wait_until_free(self) -> None:
         seen, seen_at = None, 0.0
@@ -90,12 +90,12 @@ class Lease:
 
     async def _read(self) -> bytes | None:
         with suppress(Missing):
-            return await asyncio.to_thread(self._storage.read, NAME)
+            return await asyncio.to_thread(self._storage.read, LOCK)
         return None
 
     async def _write(self) -> None:
         content = b"%b %d" % (self._holder, next(self._renewals))
-        await asyncio.to_thread(self._storage.replace, NAME, content)
+        await asyncio.to_thread(self._storage.replace, LOCK, content)
 
 
 def lock_for(storage: Storage) -> FolderLock | Lease:

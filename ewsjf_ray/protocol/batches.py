@@ -10,6 +10,8 @@ from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 
 FOLDER = "batches"
 """Under `state_dir`."""
+LOCK = "lock"
+"""In that folder, beside the folders of what is stored."""
 BATCH_WORKER_PREFIX = "batches-"
 """The worker connects as a Router does. This start of its name says that it is not one."""
 REPORT_EVERY_S = 1.0

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 
 from ewsjf_ray.config import Settings
-from ewsjf_ray.protocol.batches import FOLDER, MAX_LINE_BYTES, STOP_S, Orders, Report
+from ewsjf_ray.protocol.batches import FOLDER, LOCK, MAX_LINE_BYTES, STOP_S, Orders, Report
 from ewsjf_ray.protocol.messages import Address
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.queue_manager.model import Model
@@ -106,7 +106,7 @@ class BatchWorker:
                 await asyncio.sleep(0.1)
             try:
                 await self._run_worker()
-            except (OSError, ValueError, msgspec.DecodeError) as error:
+            except Exception as error:  # No fault of the worker's may cost the manager.
                 logger.error("The batch worker is replaced, after %r.", error)
             last = self._report
             if not self._settings.batches.enabled:
@@ -120,8 +120,10 @@ class BatchWorker:
             await asyncio.sleep(pause_s)
 
     def _has_stored_anything(self) -> bool:
+        state_dir = self._settings.state_dir
         try:
-            return bool(Folder(self._settings.state_dir, FOLDER).names())
+            folders = set(Folder(state_dir, FOLDER).names()) - {LOCK}
+            return any(Folder(state_dir, FOLDER, name).names() for name in folders)
         except NotADirectoryError:
             return False
         except Exception as error:  # Each object store's client has errors of its own.

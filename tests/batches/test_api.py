@@ -276,6 +276,15 @@ def test_the_command_attaches_again_and_writes_results_in_order(
 
 
 @pytest.mark.slow
+def test_a_small_batch_does_not_wait_for_a_large_one(client):
+    large = submit(client, [scripted(f"large-{number}", seconds=0.02) for number in range(5000)])
+    wait_for(client, large, lambda state: state.status == "in_progress")
+    assert ended(client, submit(client, [scripted("small")])).status == "completed"
+    client.batches.cancel(large.id)
+    assert ended(client, large).request_counts.completed < 2500
+
+
+@pytest.mark.slow
 def test_limits_slow_a_batch_and_hold_up_no_other_tenant(app, client, engines):
     limited = client_of(app, "limited")
     lines = [scripted(f"held-{number}", hold_at=0) for number in range(6)]
@@ -291,12 +300,14 @@ def test_limits_slow_a_batch_and_hold_up_no_other_tenant(app, client, engines):
 
 
 @pytest.mark.slow
-def test_a_line_outlasts_failing_engines_and_a_window_ends(client):
-    lines = [scripted("flaky", status=500, faults=2), scripted("slow", hold_at=0)]
-    batch = ended(client, submit(client, lines, window="5s"))
-    assert batch.status == "expired"
-    assert list(rows(client, batch.output_file_id)) == ["flaky"]
-    assert rows(client, batch.error_file_id)["slow"]["error"]["code"] == "batch_expired"
+def test_failing_lines_are_tried_a_few_times_and_a_window_ends(client):
+    failing = submit(client, [scripted("flaky", status=500, faults=2), scripted("no", status=500)])
+    brief = ended(client, submit(client, [scripted("slow", hold_at=0)], window="2s"))
+    assert brief.status == "expired"
+    assert rows(client, brief.error_file_id)["slow"]["error"]["code"] == "batch_expired"
+    failing = ended(client, failing)
+    assert list(rows(client, failing.output_file_id)) == ["flaky"]
+    assert rows(client, failing.error_file_id)["no"]["response"]["status_code"] == 500
 
 
 @pytest.mark.slow
