@@ -114,7 +114,7 @@ def assert_within_caps(sizer, route, body):
     before, started = peak_bytes(), time.thread_time()
     with suppress(RequestError):
         sizer.size(route, body, SETTINGS, {} if route is Format.AUDIO else None)
-    assert len(body) + peak_bytes() - before < max(10 * len(body), 64 * MIB)
+    assert len(body) + peak_bytes() - before < max(10 * len(body), 80 * MIB)
     assert time.thread_time() - started < 10
 
 

@@ -89,7 +89,8 @@ def parts_of(content: object) -> list[Json]:
 
 
 def text_of(parts: list[Json], separator: str = "\n") -> str:
-    return separator.join(filter(None, (part.get("text") or part.get("name") for part in parts)))
+    texts = [text for part in parts if (text := part.get("text") or part.get("name"))]
+    return separator.join(texts)
 
 
 def with_parsed_arguments(messages: list[Json]) -> list[Json]:

@@ -9,6 +9,8 @@ READ_CHARS = 2 * 1024 * 1024
 """Of one call. Text past this much is taken to be as dense as the text before it."""
 KEPT_CHARS = 64
 """Of every string, so that names, roles and types stay whole."""
+MAX_EXTRA_CHARS = READ_CHARS // 4
+"""What those may add up to, past the text that is read."""
 _HOLD_PARTS = ("content", "output")
 
 
@@ -39,6 +41,6 @@ class Excerpt:
         start = text[: max(self._chars_left, KEPT_CHARS)]
         self.skipped_chars += len(text) - len(start)
         self._chars_left -= len(start)
-        if self._chars_left < -READ_CHARS:
+        if self._chars_left < -MAX_EXTRA_CHARS:
             raise TooCostly
         return start

@@ -72,8 +72,10 @@ class ChatTemplate:
         """Falls back on plain text if the template refuses the conversation or loses its text."""
         variant = self._without_tools if chat.tools is None else self._with_tools
         text = None if chat.own_template else variant.render(chat)
-        asked = (text_of(each["content"], "") for each in chat.messages if each["role"] == "user")
-        if text is None or 2 * len(text) < sum(len(each.strip()) for each in asked):
+        asked = (
+            part for each in chat.messages if each["role"] == "user" for part in each["content"]
+        )
+        if text is None or 2 * len(text) < sum(len(part.get("text", "").strip()) for part in asked):
             return PlainRenderer().render(chat)
         return Rendered(text, is_exact=not self.is_likeness)
 
