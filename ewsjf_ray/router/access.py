@@ -21,7 +21,6 @@ _ADMIN = KeySettings(env=ADMIN_KEY_ENV)
 @dataclass(frozen=True, slots=True)
 class RequestContext:
     tenant: str
-    tenant_label: str = ""
     priority: Priority = Priority.NORMAL
     is_gateway: bool = False
     """Whether its llm-d headers are trusted."""
@@ -47,6 +46,7 @@ class Access:
         self._settings = settings
 
     def authenticate(self, client: Client, *, basic: bool = False) -> KeySettings:
+        """The caller's key, or a refusal. With `basic` it may come as a browser's password."""
         offered = _offered(client, basic)
         matches = [
             key
@@ -94,13 +94,19 @@ class Access:
 
 
 def _tenant_of(client: Client, key: KeySettings) -> str:
-    if key.gateway:
-        return client.header(b"x-llm-d-inference-fairness-id")[:MAX_TENANT_CHARS] or key.tenant
-    return key.tenant
+    if not key.gateway:
+        return key.tenant
+    named = client.headers.get(b"x-llm-d-inference-fairness-id", b"").strip()
+    try:
+        # As the settings and a bill would spell it, although HTTP's own default is Latin-1.
+        tenant = named.decode()
+    except UnicodeDecodeError:
+        tenant = named.decode("latin-1")
+    return tenant[:MAX_TENANT_CHARS] or key.tenant
 
 
 def _digest(key: bytes) -> bytes:
-    """Digests are compared, so that timing does not tell even a key's length."""
+    """Keys are compared as digests, so that timing does not tell even a key's length."""
     return hashlib.sha256(key).digest()
 
 

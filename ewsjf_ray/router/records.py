@@ -12,6 +12,7 @@ from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.queue_manager import status
 from ewsjf_ray.queue_manager.stats.usage import MINUTE_S
 from ewsjf_ray.queue_manager.stats.usage_report import Period, UsageQuery
+from ewsjf_ray.router.request_state import MAX_REQUEST_ID_CHARS
 from ewsjf_ray.router.routing import Call, Endpoint
 
 UNREADABLE_HEADER = "x-ewsjf-unreadable-files"
@@ -30,7 +31,7 @@ async def _usage(call: Call) -> Response:
 
 
 async def _request(call: Call) -> Response:
-    request_id = call.request.path_params["request_id"]
+    request_id = call.request.path_params["request_id"][:MAX_REQUEST_ID_CHARS]
     record = await call.manager.read(status.recent_request, request_id, call.visible_tenant)
     return Response(msgspec.json.encode(record), headers=_PRIVATE, media_type="application/json")
 

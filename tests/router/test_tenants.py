@@ -170,6 +170,13 @@ def test_a_wrong_question_about_usage_is_refused_by_name(app, query):
     assert query.partition("=")[0] in refused.json()["error"]["message"]
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
+def test_a_tenants_name_is_billed_as_it_is_spelt(team, encoding):
+    team.headers["x-llm-d-inference-fairness-id"] = f"équipe {team.name}".encode(encoding)
+    assert team.post(chat()).ok
+    assert team.usage(requests=1)["tenant"] == f"équipe {team.name}"
+
+
 def test_a_key_reveals_no_other_tenant(app):
     for key in ("red", "blue"):
         assert app.post(CHAT, json=chat(), headers=bearer(key, x_request_id=f"of-{key}")).ok
@@ -221,6 +228,14 @@ def test_explain_names_the_cause_of_a_wait_and_the_log_holds_no_text_or_key(app,
 
 def test_explain_has_words_for_every_cause():
     assert CAUSES.keys() == {*Wait, *Delay}
+
+
+def test_health_fails_once_there_is_no_manager_to_admit_anything(app, monkeypatch):
+    monkeypatch.setattr("ewsjf_ray.router.manager_client.RESTART_S", 0)
+    app.run(app.manager.stop())
+    wait_until(lambda: app.get("/health").headers.get("x-ewsjf-reason") == "no_queue_manager")
+    app.run(app.start_manager())
+    wait_until(lambda: app.get("/health").ok and app.status()["routers"] == 2)
 
 
 def test_a_restart_of_the_manager_loses_no_usage_and_no_open_place(app, team):
