@@ -93,7 +93,11 @@ def main(
         tempfile.TemporaryDirectory() as state_dir,
     ):
         args = {
-            "engine": {"backend": "external", "urls": [engine.url]},
+            "engine": {
+                "backend": "external",
+                "urls": [engine.url],
+                "vllm_args": {"max-num-seqs": 1},
+            },
             "router": {"keepalive_after": keepalive_after},
             "limits": {"max_wait": max_wait} if max_wait else {},
             "state_dir": state_dir,

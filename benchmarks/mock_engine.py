@@ -6,6 +6,7 @@ It sends a first token at once, and one more every 20 ms.
 import asyncio
 import sys
 from contextlib import suppress
+from functools import cache
 
 import orjson
 import uvloop
@@ -22,12 +23,10 @@ def _event(**fields: object) -> bytes:
     return b"data: " + orjson.dumps(_HEAD | fields) + b"\n\n"
 
 
-def _token(finish_reason: str | None) -> bytes:
+@cache
+def _token(finish_reason: str | None, *, with_id: bool) -> bytes:
     choice = {"index": 0, "text": TOKEN_MARK, "logprobs": None, "finish_reason": finish_reason}
-    return _event(choices=[choice], usage=None)
-
-
-TOKEN, LAST_TOKEN = _token(None), _token("length")
+    return _event(choices=[choice | {"token_ids": [12_345] if with_id else None}], usage=None)
 
 
 async def complete(request: web.Request) -> web.StreamResponse:
@@ -38,7 +37,8 @@ async def complete(request: web.Request) -> web.StreamResponse:
         await asyncio.sleep((tokens - 1) * TOKEN_EVERY_S)
         choice = {"index": 0, "text": TOKEN_MARK * tokens, "finish_reason": "length"}
         return web.json_response(_HEAD | {"choices": [choice], "usage": usage})
-    ending = LAST_TOKEN
+    with_id = bool(body.get("return_token_ids"))
+    token, ending = _token(None, with_id=with_id), _token("length", with_id=with_id)
     if body.get("stream_options", {}).get("include_usage"):
         ending += _event(choices=[], usage=usage)
     response = web.StreamResponse(headers={"Content-Type": "text/event-stream"})
@@ -47,7 +47,7 @@ async def complete(request: web.Request) -> web.StreamResponse:
         await response.prepare(request)
         due_at = clock()
         for _ in range(tokens - 1):
-            await response.write(TOKEN)
+            await response.write(token)
             # Lost time is not made up, as tokens sent together would be cheap to relay.
             due_at = max(due_at + TOKEN_EVERY_S, clock() + TOKEN_EVERY_S / 2)
             await asyncio.sleep(due_at - clock())

@@ -41,6 +41,9 @@ from tests.harness import (
 from tests.harness.processes import HOST
 
 PATHS = ("direct", "vllm-router", "ewsjf", "ewsjf-python-proxy")
+NO_RESUMES = "ewsjf-no-resumes"
+"""Beside `ewsjf`, it shows what it costs that any stream could be resumed."""
+NAMED = (*PATHS, NO_RESUMES)
 STREAMS = 256
 SATURATING_STREAMS = 1024
 ONE_TOKEN_CLIENTS = 64
@@ -92,10 +95,12 @@ def in_front_of(engine_url: str, path: str, folder: Path) -> Iterator[Target]:
         profile.write_text(json.dumps(json.loads(FIRST_PROFILE.read_text()) | limits))
         engine = {"backend": "external", "urls": [engine_url], "profile": str(profile)}
         config = serve_config({"engine": engine | {"vllm_args": {}}})
+        if path == NO_RESUMES:
+            config["applications"][0]["args"]["router"] = {"resumes": 0}
         if path == "ewsjf-python-proxy":
             for section in (config["controller_options"], config["applications"][0]):
                 section["runtime_env"]["env_vars"]["RAY_SERVE_ENABLE_HA_PROXY"] = "0"
-        checkout = {} if path in PATHS else {"PYTHONPATH": str(Path(path).resolve())}
+        checkout = {} if path in NAMED else {"PYTHONPATH": str(Path(path).resolve())}
         with serve_run(config=config, env=checkout) as app:
             yield Target(app.url, app.ray.head, app.replicas("Router")[0]["pid"])
 
@@ -183,14 +188,14 @@ def cells(figures: Iterable[float]) -> list[str]:
 
 def main(
     paths: Annotated[
-        list[str] | None, typer.Argument(help=f"Of {', '.join(PATHS)}, or another checkout.")
+        list[str] | None, typer.Argument(help=f"Of {', '.join(NAMED)}, or another checkout.")
     ] = None,
     rounds: int = 5,
     seconds: float = 3,
     output: Path | None = None,
 ) -> None:
     paths = paths or list(PATHS)
-    if unknown := [p for p in paths if p not in PATHS and not Path(p, "ewsjf_ray").is_dir()]:
+    if unknown := [p for p in paths if p not in NAMED and not Path(p, "ewsjf_ray").is_dir()]:
         raise typer.BadParameter(f"unknown path: {', '.join(unknown)}")
     allow_many_sockets()
     runs: dict[str, list[dict[str, float]]] = {path: [] for path in paths}
