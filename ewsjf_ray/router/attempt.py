@@ -66,7 +66,8 @@ class Attempt:
         except EngineLost:
             return Failure(Setback.RECALLED if self._is_recalled else Setback.LOST)
         except EngineBusy as busy:
-            return Failure(Setback.FULL if busy.status in FULL_STATUSES else Setback.ERROR)
+            # An engine whose core has died answers 500 until it is replaced, which is worth a wait.
+            return Failure(Setback.FULL if busy.status in FULL_STATUSES else Setback.LOST)
         finally:
             self._open_request_ids.discard(request_id)
         return reply and (Failure.in_reply(reply) or reply)
