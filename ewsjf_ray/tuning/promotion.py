@@ -113,7 +113,7 @@ def decide(winner: Policy, windows: Sequence[Window], min_gain: float) -> Decisi
 
     needed = before * (1 - min_gain)
     if after >= needed:
-        return decision.overruled(f"tuning.min_gain asks for {min_gain:.0%} less")
+        return decision.overruled(f"tuning.min_gain asks for a cut of {min_gain:.0%}")
     standard_error = (won - live).std(ddof=1) / np.sqrt(len(windows))
     # A gain in every window is no luck, however much larger it is in the busy ones.
     if after + standard_error >= needed and not (won < live).all():

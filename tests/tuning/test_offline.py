@@ -1,6 +1,7 @@
 """A round on a trace file, with no application, and with its results behind an fsspec URI."""
 
 import json
+import re
 import sys
 
 from ewsjf_ray.scheduling.policy import Policy
@@ -27,18 +28,15 @@ def test_a_trace_is_tuned_with_no_server(ray_cluster, tmp_path):
     assert earlier_best(str(tmp_path / "state"))[0] != POOR
 
 
-def test_a_round_for_an_slo_reports_its_attainment(ray_cluster, tmp_path):
+def test_a_round_for_an_slo_reports_one_attainment_before_and_one_after(ray_cluster, tmp_path):
     (tmp_path / "trace.jsonl").write_bytes(b"".join(trace_lines(completion_bursts(20))))
+    (tmp_path / "poor.json").write_text(POOR.model_dump_json())
     done = ray_cluster.run(
         *("ewsjf", "tune", tmp_path / "trace.jsonl", "--trials", 3, "--state-dir", tmp_path),
-        *(
-            "--engines=2",
-            "--profile=llama3.1-8b-a100",
-            "--slo-ttft=10s",
-            "--slo-tpot=60ms",
-            "--json",
-        ),
+        *("--policy", tmp_path / "poor.json", "--engines=2", "--profile=llama3.1-8b-a100"),
+        *("--slo-ttft=3s", "--slo-tpot=60ms", "--json"),
     )
     report = json.loads(done.stdout)
-    assert report["promoted"] and report["policy"]["admission"]["pace_s"]
-    assert report["slo_attainment"] > 0.8
+    assert report["promoted"]
+    assert report["slo_attainment_before"] < 0.8 < report["slo_attainment"]
+    assert "%" not in report["reason"] + "".join(re.findall(r"Trial .*", done.stderr))

@@ -80,9 +80,7 @@ def rewards_in_tensorboard(app, runs):
 
 def test_a_winner_that_harms_users_is_rolled_back_with_its_tuner_gone(app, load):
     version = app.status()["policy_version"]
-    # One request at a time, which shows through the noise of a busy machine.
-    harmful = Policy(admission={"pace_s": 0.001, "pace_hold_s": 3})
-    done = app.ray.run(sys.executable, "-c", PROMOTE, app.name, harmful.model_dump_json(), version)
+    done = app.ray.run(sys.executable, "-c", PROMOTE, app.name, POOR.model_dump_json(), version)
     assert done.returncode == 0, done.stderr
     wait_until(lambda: not app.status()["tuning"]["watching"], 300, every=0.5)
 
