@@ -36,8 +36,8 @@ from ewsjf_ray.workloads.transforms import at_rate, clip, first
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
 TUNING = TuningSettings()
-ENGINES, LOAD = 2, 0.8
-ROUND_REQUESTS = 1000
+ENGINES, LOAD = 2, 0.9
+ROUND_REQUESTS = {"Azure": 2000, "BurstGPT": 2000, "Mooncake": 1000}
 NUMBERS_REQUESTS = 400
 WARM_UP = 100
 OTHER_FLAGS = StepFlags(2048, 0)
@@ -65,18 +65,17 @@ class Case(NamedTuple):
         return replace(seen, setup=setup), replace(following, setup=setup)
 
 
-TRACES = ("Azure", "BurstGPT", "Mooncake")
-CASES = [Case(*pair) for pair in product(TRACES, ("quick start", "smooth"))]
+CASES = [Case(*pair) for pair in product(ROUND_REQUESTS, ("quick start", "smooth"))]
 
 
 @cache
 def _stretches(name: str) -> list[Replay]:
-    setup = Cell(name, ENGINES, LOAD).ours
-    whole = first(recorded(WORKLOADS[name].source), 2 * ROUND_REQUESTS)
+    setup, requests = Cell(name, ENGINES, LOAD).ours, ROUND_REQUESTS[name]
+    whole = first(recorded(WORKLOADS[name].source), 2 * requests)
     whole = Replay(clip(whole, setup.profile.max_model_len).trace, setup)
     stretches = []
-    for start in (0, ROUND_REQUESTS):
-        trace = whole.part(start, start + ROUND_REQUESTS).trace
+    for start in (0, requests):
+        trace = whole.part(start, start + requests).trace
         rate = LOAD * saturation_rate(trace, setup, "lmetric")
         stretches.append(Replay(at_rate(trace, rate), setup, WARM_UP))
     return stretches

@@ -32,7 +32,7 @@ class Version(Strict):
     policy: Policy
 
 
-class Stored(NamedTuple):
+class StoredVersions(NamedTuple):
     versions: list[Version]
     """The readable ones, oldest first."""
     last_number: int
@@ -44,11 +44,11 @@ class PolicyStore:
     def __init__(self, state_dir: str) -> None:
         self.folder = Folder(state_dir, "policies")
 
-    def load(self) -> Stored:
+    def load(self) -> StoredVersions:
         names = self.folder.names()
         numbers = sorted(int(name[:-5]) for name in names if re.fullmatch(r"[0-9]{8}\.json", name))
         versions = [version for number in numbers if (version := self._read(number))]
-        return Stored(versions, max(numbers, default=0), PIN_FILE in names)
+        return StoredVersions(versions, max(numbers, default=0), PIN_FILE in names)
 
     def save(self, version: Version) -> None:
         content = version.model_dump_json(indent=2) + "\n"

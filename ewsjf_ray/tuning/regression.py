@@ -44,12 +44,12 @@ class Period(NamedTuple):
     until: float
 
 
-class Verdict(NamedTuple):
+class HarmCheck(NamedTuple):
     regression: str | None
     bias: Bias | None
 
 
-def judge(seen: Observation, previous: Period, bias: Bias | None) -> Verdict:
+def judge(seen: Observation, previous: Period, bias: Bias | None) -> HarmCheck:
     """Says whether the swap did harm. Pass the verdict's `bias` to the next check of it."""
     # The manager imports this module, but runs it elsewhere and has no use for scikit-learn.
     from ewsjf_ray.tuning.replay import replay_of
@@ -59,7 +59,7 @@ def judge(seen: Observation, previous: Period, bias: Bias | None) -> Verdict:
     after = real.arrived_at >= swapped_at
     before = (real.arrived_at >= since) & ~after
     if not seen.engines or after.sum() < MIN_REQUESTS:
-        return Verdict(None, bias)
+        return HarmCheck(None, bias)
 
     replay, start = replay_of(seen), real.arrived_at[0]
     # Each request must come when it really did, or the two could not be compared.
@@ -88,7 +88,9 @@ def judge(seen: Observation, previous: Period, bias: Bias | None) -> Verdict:
         )
     met, expected = (yardstick.experience(t, after) for t in (real, replayed(SLACK)))
     known = bias or Bias()
-    return Verdict(_more_misses(met, expected, known) or _longer_waits(met, expected, known), bias)
+    return HarmCheck(
+        _more_misses(met, expected, known) or _longer_waits(met, expected, known), bias
+    )
 
 
 def _ratio(real: float, simulated: float) -> float:

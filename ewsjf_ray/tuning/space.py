@@ -13,6 +13,14 @@ from ewsjf_ray.tuning.replay import Replay
 
 Point = dict[str, float]
 
+FIRST_MOVES = {
+    "bidding.future_weight": (1 / 3, 3),
+    "bidding.margin": (0.9, 1.05),
+    "bidding.slowdown": (1 / 2, 2),
+}
+"""Factors for the numbers that move the reward most. HyperOpt changes every number at once, so what
+it gains in a few trials is often chance. A gain from one number is likelier to hold."""
+
 
 class Range(NamedTuple):
     low: float
@@ -67,6 +75,10 @@ class Space:
         self.defaults = self._with_numbers_of(Policy())
         self.known = [live, self.defaults, *map(self._with_numbers_of, earlier)]
         """The first trials. The defaults are a way back from a poor policy."""
+        for name, factors in FIRST_MOVES.items():
+            if span := self.ranges.get(name):
+                values = (span.nearest(factor * attrgetter(name)(live)) for factor in factors)
+                self.known += [with_values(live, [(name, value)]) for value in values]
 
     def domains(self) -> dict[str, Any]:
         return {name: span.domain() for name, span in self.ranges.items()}

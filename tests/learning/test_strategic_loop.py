@@ -10,15 +10,11 @@ from ewsjf_ray.config import LearningSettings
 from ewsjf_ray.learning.adjust import MAX_STEP, adjust
 from ewsjf_ray.learning.loop import StrategicLoop
 from ewsjf_ray.learning.monitor import Monitor
-from ewsjf_ray.learning.step_times import StepTimes
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
 from ewsjf_ray.scheduling.sizes import Sizes
-from ewsjf_ray.simulation.profiles import REFERENCE
-
-PRIOR = StepTimes.of(REFERENCE)
 
 
 class Bench:
@@ -26,7 +22,7 @@ class Bench:
 
     def __init__(self):
         self.scheduler, self.monitor, self.now = Scheduler(Policy()), Monitor(100_000), 0.0
-        self.loop = StrategicLoop(self.scheduler, self.monitor, PRIOR, asyncio.to_thread)
+        self.loop = StrategicLoop(self.scheduler, self.monitor, asyncio.to_thread)
         self.rng = np.random.default_rng(0)
 
     def feed(self, count, low, high, keep=False):

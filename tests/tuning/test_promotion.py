@@ -51,18 +51,18 @@ def test_the_live_policy_is_the_first_trial_even_out_of_range():
     live = Policy(weights={"base": {"intercept": 0}}, bidding={"late_bid": 5})
     space = Space(live, REPLAY)
     search, policies = searcher(space, seed=0), []
-    for number in range(8):
+    for number in range(12):
         policies.append(space.policy(search.suggest(str(number))))
         search.on_trial_complete(str(number), {"reward": -number})
     assert policies[:2] == [live, Policy()]
-    assert len(set(policies)) == 8
+    assert len(set(policies)) == 12
 
 
 def test_trials_keep_a_released_policys_retired_keys_and_start_from_the_last_rounds_best():
     live = Policy(admission={"pace_s": 0.05, "long_share": 0.4})
     earlier = Policy(weights={"base": {"intercept": 3}}, admission={"pace_s": 9})
     space = Space(live, REPLAY, [earlier])
-    first, second = map(space.policy, space.first_points())
+    first, second, *_ = map(space.policy, space.first_points())
     assert first == live
     assert (second.weights, second.admission) == (earlier.weights, live.admission)
 

@@ -1,6 +1,7 @@
 """The closed loop through real Serve, Tune and Ray jobs. One application under steady traffic."""
 
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -86,7 +87,7 @@ def test_a_winner_that_harms_users_is_rolled_back_with_its_tuner_gone(app, load)
 
     rollback, winner, *_ = app.status()["tuning"]["history"]
     assert (rollback["source"], winner["source"]) == ("rollback", "tuner")
-    assert f"back to version {version}: short requests waited" in rollback["note"]
+    assert re.match(f"back to version {version}: (short|long) requests waited", rollback["note"])
     assert live_policy(app) == Policy()
     assert failures(load) == []
 

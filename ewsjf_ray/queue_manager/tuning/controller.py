@@ -16,7 +16,7 @@ from ewsjf_ray.policies.versions import Policies
 from ewsjf_ray.queue_manager.offload import offload
 from ewsjf_ray.queue_manager.tuning.jobs import Jobs
 from ewsjf_ray.queue_manager.tuning.periodic import PeriodicRounds
-from ewsjf_ray.queue_manager.tuning.rollout import Rollout
+from ewsjf_ray.queue_manager.tuning.rollout import PolicyRollout
 from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.scheduler import Scheduler
@@ -42,7 +42,9 @@ class PolicyController:
         except (ValueError, ImportError) as error:
             raise ValueError(f"Invalid ewsjf settings: state_dir: {error}") from None
         self.policies = Policies(store, settings.scheduler.initial, self._apply)
-        self.rollout = Rollout(self.policies, self.monitor, self.observe, self._measure, offload)
+        self.rollout = PolicyRollout(
+            self.policies, self.monitor, self.observe, self._measure, offload
+        )
         self._rounds = PeriodicRounds(jobs)
         self._scheduler = scheduler
         self._profile = load_profile(settings.engine.profile)

@@ -16,7 +16,7 @@ from ewsjf_ray.learning.reward import Measures
 from ewsjf_ray.policies.versions import Policies, StaleVersion, SwapRefused
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.tuning.application import Observation, TrialEnd
-from ewsjf_ray.tuning.regression import MIN_REQUESTS, Bias, Period, Verdict, judge
+from ewsjf_ray.tuning.regression import MIN_REQUESTS, Bias, HarmCheck, Period, judge
 
 logger = logging.getLogger("ray.serve")
 
@@ -44,7 +44,7 @@ class RolloutState:
         return self.previous.until + self.seconds
 
 
-class Rollout:
+class PolicyRollout:
     def __init__(
         self,
         policies: Policies,
@@ -130,7 +130,7 @@ class Rollout:
         seen = self._observe(arrivals - state.arrivals_at_start + REQUESTS_BEFORE)
         if len(seen.sample.rows) < arrivals - state.arrivals_at_start:
             return  # A replay that missed the start would miss the backlog that it left.
-        verdict: Verdict = await self._offload(judge, seen, state.previous, state.bias)
+        verdict: HarmCheck = await self._offload(judge, seen, state.previous, state.bias)
         state.bias = verdict.bias
         if not verdict.regression or self._state is not state:
             return
