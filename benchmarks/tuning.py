@@ -18,6 +18,7 @@ import numpy as np
 import typer
 
 from benchmarks.cells import WORKLOADS, Cell, recorded
+from benchmarks.goodput import SLOS
 from benchmarks.output import heading, row
 from ewsjf_ray.config import Slo, TuningSettings
 from ewsjf_ray.learning.partition import refine_and_prune
@@ -55,12 +56,7 @@ class Case(NamedTuple):
         """The requests of the round, and those that follow. Each stretch runs at `LOAD`."""
         seen, following = _stretches(self.trace)
         profile = seen.setup.profile
-        step, per_1k = profile.times.idle_step_s, profile.times.prefill(0, 1000)
-        slo = {
-            "quick start": Slo(ttft=10 * step, ttft_per_1k_tokens=2 * per_1k, tpot=20 * step),
-            "smooth": Slo(ttft=500 * step, ttft_per_1k_tokens=10 * per_1k, tpot=3.5 * step),
-            "no SLO": Slo(),
-        }[self.slo]
+        slo = SLOS[self.slo].for_profile(profile.name) if self.slo in SLOS else Slo()
         setup = replace(seen.setup, slo=slo, flags=default_flags(profile, slo))
         return replace(seen, setup=setup), replace(following, setup=setup)
 
@@ -70,7 +66,9 @@ CASES = [Case(*pair) for pair in product(ROUND_REQUESTS, ("quick start", "smooth
 
 @cache
 def _stretches(name: str) -> list[Replay]:
-    setup, requests = Cell(name, ENGINES, LOAD).ours, ROUND_REQUESTS[name]
+    # By the time of a round, the scheduler has learned its engines' step times.
+    setup = replace(Cell(name, ENGINES, LOAD).ours, prior_error=1.0, learns_times=False)
+    requests = ROUND_REQUESTS[name]
     whole = first(recorded(WORKLOADS[name].source), 2 * requests)
     whole = Replay(clip(whole, setup.profile.max_model_len).trace, setup)
     stretches = []

@@ -1,6 +1,7 @@
 """The search space: which numbers of a policy a round may move, and how far."""
 
 from collections.abc import Mapping, Sequence
+from math import inf
 from operator import attrgetter
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -55,8 +56,8 @@ def ranges(live: Policy, replay: Replay) -> dict[str, Range]:
     found["bidding.late_bid"] = Range(0.03, 3.0)
     found["admission.kv_headroom"] = Range(0.0, 0.3, log=False)
     found["admission.step_overhead"] = Range(0.02, 0.5)
-    if not replay.setup.slo.is_set:
-        found["bidding.slowdown"] = Range(2.0, 30.0)
+    if replay.setup.slo.objective(1).ttft_s == inf:
+        found["bidding.slowdown"] = Range(1.0, 30.0)
     if shares_prefixes and live.placement.prefix_affinity and replay.setup.engines > 1:
         found["placement.affinity_weight"] = Range(0.5, 32.0)
     if shares_prefixes and live.cache.keep_warm:
