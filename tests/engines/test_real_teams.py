@@ -8,6 +8,7 @@ import pytest
 from typer.testing import CliRunner
 
 from ewsjf_ray.cli.main import app as cli
+from tests.batches.on_vllm import run_a_batch_through_kills
 from tests.engines.replicas import metrics_url
 from tests.harness import cpu_vllm, engine_metrics, serve_run, wait_until
 
@@ -74,7 +75,7 @@ def test_explain_names_the_cause_for_a_request_that_was_made_to_wait(app):
 
 
 def test_usage_matches_vllms_own_counters(app):
-    """Last, so that it covers the calls above: streamed and not, cached, and refused."""
+    """It covers the calls above: streamed and not, cached, and refused."""
     url = metrics_url(app.engine_server(*app.engine_ids()))
     metric_of = {
         "requests": "request_success",
@@ -87,3 +88,8 @@ def test_usage_matches_vllms_own_counters(app):
     assert {row["tenant"]: row["estimated_requests"] for row in rows} == {"blue": 0, "red": 0}
     for name, metric in metric_of.items():
         assert sum(row[name] for row in rows) == metrics[f"vllm:{metric}_total"] > 0, name
+
+
+def test_every_line_of_a_batch_comes_back_once_after_the_manager_and_a_router_are_killed(app):
+    client = openai.OpenAI(base_url=f"{app.url}/v1", api_key="blue-key", max_retries=0)
+    run_a_batch_through_kills(app, client, MODEL)
