@@ -1,16 +1,17 @@
 """The step flags that an engine gets when the operator sets none.
 
-The rule has four parts:
+The rule, which docs/flags.md explains:
 
 1. A chunk is the smallest power of two whose prefill takes four times as long as a decode step of
    a half-full engine. A long prompt then runs at four fifths of its full speed beside replies.
-2. It is halved for as long as a step with one chunk takes longer than the SLO lets a short prompt
-   wait for its first token.
-3. It always holds what the model cannot split: its largest image, or two of its Mamba blocks.
-4. The step budget is two chunks, so that a short prompt can always join a long one.
+2. It is at least 2,048 tokens if the SLO gives a long prompt little time to spare.
+3. It is halved for as long as a step with one chunk is too slow for the SLO, but a long prompt
+   keeps half of its full speed.
+4. It always holds what the model cannot split: its largest image, or two of its Mamba blocks.
+5. The step budget is two chunks, so that a short prompt can always join a long one.
 """
 
-from ewsjf_ray.scheduling.objective import Slo
+from ewsjf_ray.scheduling.objective import Objective, Slo
 from ewsjf_ray.scheduling.request import Priority
 from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profile import Profile
@@ -21,20 +22,41 @@ CHUNKS_IN_A_STEP = 2
 DECODE_STEPS_IN_A_CHUNK = 4
 TYPICAL_SEQUENCES = 32
 SHORT_PROMPT_TOKENS = 512
+LONG_PROMPT_TOKENS = 4096
+PREFILLS_IN_A_TIGHT_LIMIT = 3
+CHUNK_FOR_A_TIGHT_LIMIT = 2048
+"""Prompts that need several chunks share their steps, and so all of them finish late."""
 
 
 def default_flags(profile: Profile, slo: Slo | None = None) -> Flags:
     """The step budget and the long-prefill threshold for this model, GPU and SLO."""
-    times, chunks = profile.times, usable_chunks(profile)
+    times, chunks, slo = profile.times, usable_chunks(profile), slo or Slo()
     decode_s = times.decode_step(TYPICAL_SEQUENCES, profile.kv_tokens / 2)
-    wanted_s = DECODE_STEPS_IN_A_CHUNK * decode_s
-    chunk = next((size for size in chunks if times.prefill(0, size) >= wanted_s), chunks[-1])
 
-    slo = slo or Slo()
-    limit_s = min(slo.objective(SHORT_PROMPT_TOKENS, priority).ttft_s for priority in Priority)
-    while chunk > chunks[0] and times.step(chunk, chunk**2, 0, 0) > limit_s:
+    def smallest_chunk_that_takes(seconds: float) -> int:
+        return next((size for size in chunks if times.prefill(0, size) >= seconds), chunks[-1])
+
+    chunk = smallest_chunk_that_takes(DECODE_STEPS_IN_A_CHUNK * decode_s)
+
+    long_prefill_s = times.prefill(0, LONG_PROMPT_TOKENS)
+    if _tightest(slo, LONG_PROMPT_TOKENS).ttft_s < PREFILLS_IN_A_TIGHT_LIMIT * long_prefill_s:
+        chunk = max(chunk, CHUNK_FOR_A_TIGHT_LIMIT)
+
+    # Such a step holds up a short prompt's first token, and the next token of every reply.
+    step_limit_s = min(_tightest(slo, SHORT_PROMPT_TOKENS))
+    least = smallest_chunk_that_takes(decode_s)
+    while chunk > least and times.step(chunk, chunk**2, 0, 0) > step_limit_s:
         chunk //= 2
     return flags_with_chunk(chunk)
+
+
+def _tightest(slo: Slo, prompt_tokens: int) -> Objective:
+    """The lowest of each limit that any class gives a prompt of this length."""
+    objectives = [slo.objective(prompt_tokens, priority) for priority in Priority]
+    return Objective(
+        ttft_s=min(objective.ttft_s for objective in objectives),
+        tpot_s=min(objective.tpot_s for objective in objectives),
+    )
 
 
 def flag_choices(profile: Profile) -> list[Flags]:

@@ -31,12 +31,18 @@ def test_the_tightest_class_shortens_the_chunks():
     assert chunk(REFERENCE, with_chat) < chunk(REFERENCE, loose) == chunk(REFERENCE)
 
 
+def test_a_tight_first_token_lengthens_the_chunks_and_a_tight_time_per_token_shortens_them():
+    large, fast = PROFILES["llama2-70b-a100"], PROFILES["llama3.1-8b-h100"]
+    assert chunk(large, Slo(ttft=1.5)) > chunk(large, Slo(ttft=30))
+    assert chunk(fast, Slo(tpot=0.03)) < chunk(fast, Slo(tpot=1))
+
+
 def test_a_mixture_of_experts_gets_larger_chunks_than_a_dense_model(test_data):
     experts, dense = (
         profile_for(str(test_data / "models" / name), "h200")
         for name in ("Qwen3-30B-A3B", "Qwen3-32B")
     )
-    assert chunk(experts) > chunk(dense)
+    assert chunk(experts) > chunk(dense) and chunk(experts, TIGHT) > chunk(dense, TIGHT)
 
 
 @pytest.mark.parametrize(("model", "least"), [("gemma-4-26B-A4B", 2496), ("Qwen3.5-27B", 1568)])
