@@ -13,7 +13,7 @@ from ewsjf_ray.protocol.outcomes import RequestError
 from ewsjf_ray.queue_manager.calls import ManagerCall, P, T
 from ewsjf_ray.router.api import Api
 from ewsjf_ray.router.http import collector
-from ewsjf_ray.router.http.front_door import check_front_door
+from ewsjf_ray.router.http.serve_proxy import check_proxy
 from ewsjf_ray.router.ready import announce
 
 
@@ -48,7 +48,7 @@ class Router:
     async def __init__(  # type: ignore[misc]  # Serve awaits a constructor.
         self, settings: Settings, manager: DeploymentHandle
     ) -> None:
-        check_front_door(ray.get_runtime_context().get_node_id())
+        check_proxy(ray.get_runtime_context().get_node_id())
         self._manager = manager
         self._api = Api(settings, _RemoteManager(manager))
         app_name = serve.get_replica_context().app_name

@@ -10,7 +10,7 @@ from ewsjf_ray.models import overridden
 from ewsjf_ray.protocol.messages import Configure
 from ewsjf_ray.queue_manager.limits import within_connections
 from ewsjf_ray.router.access import Access
-from ewsjf_ray.router.http.front_door import waiting_capacity
+from ewsjf_ray.router.http.serve_proxy import waiting_capacity
 
 logger = logging.getLogger("ray.serve")
 

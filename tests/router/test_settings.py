@@ -9,7 +9,7 @@ from ewsjf_ray.models import overridden
 from ewsjf_ray.protocol.outcomes import RequestError
 from ewsjf_ray.router.access import Access
 from ewsjf_ray.router.http.client import Client
-from ewsjf_ray.router.http.front_door import check_front_door, waiting_capacity
+from ewsjf_ray.router.http.serve_proxy import check_proxy, waiting_capacity
 from tests.harness import wait_until
 from tests.harness.in_process import in_process
 
@@ -84,7 +84,7 @@ def test_haproxys_admin_socket_is_closed_to_other_users(monkeypatch, tmp_path):
     monkeypatch.setenv("RAY_SERVE_ENABLE_HA_PROXY", "1")
     monkeypatch.setenv("RAY_SERVE_HAPROXY_SOCKET_PATH", str(tmp_path / "admin.sock"))
     (tmp_path / "node").mkdir(mode=0o755)
-    check_front_door("node")
+    check_proxy("node")
     assert (tmp_path / "node").stat().st_mode & 0o777 == 0o700
 
 
