@@ -232,6 +232,9 @@ def _sections(name: str | None, state: dict[str, Any]) -> Iterator[RenderableTyp
     )
     if last := tuning["last_round"]:
         yield plain(f"Last tuning round, {_clock(last['at'])}: {last['reason']}")
+        before, after = last.get("slo_attainment_before"), last.get("slo_attainment_after")
+        if before is not None and after is not None:
+            yield plain(f"SLO attainment in that round: {before:.1%} before, {after:.1%} after")
     if advice := tuning.get("flag_advice"):
         yield plain(advice["summary"])
     if outcomes := [f"{total:,} {name}" for name, total in state["outcomes"].items() if total]:
