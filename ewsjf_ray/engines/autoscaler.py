@@ -1,26 +1,33 @@
-"""Decides how many engines a model needs. It is told the time, so a simulation runs it too."""
+"""Decides how many engines a model needs. It is told the time, so a simulation runs it too.
+
+It asks for the fewest engines on which the recent traffic is forecast to fit:
+
+- If `busy` engines' worth of prefill and decoding is spread over n engines, a step takes
+  1 / (1 - busy / n) times as long as an idle one. That must stay within the SLO's time per token.
+- Replies hold their memory for as long as their steps take, so the memory in use grows by the same
+  factor. It must fit too, or requests wait and miss their first token.
+
+Rising traffic is projected ahead. It adds to that while the scheduler finds requests late,
+or a backlog stands.
+"""
 
 from collections import deque
-from math import ceil
+from math import ceil, exp, inf
 from typing import NamedTuple
 
 from ewsjf_ray.config import AutoscalingSettings
-from ewsjf_ray.scheduling.scheduler import Demand
+from ewsjf_ray.scheduling.request import Priority
+from ewsjf_ray.scheduling.scheduler import Scheduler
 
-TARGET_LOAD = 0.8
+SMOOTHING_S = 60.0
 CATCH_UP_S = 120.0
 """Engines are added to clear a backlog in about this time, which is what one takes to start."""
+TARGET_USE = 0.8
+"""Of an engine's time and memory, and of the time per token that the SLO allows."""
+MOST_GROWTH = 0.5
+"""Traffic that is rising is taken to rise by at most this much more while an engine starts."""
 LATE_SHARE = 0.05
-"""The SLO counts as missed once the forecast has this share of requests late."""
-
-
-class Load(NamedTuple):
-    demand: Demand
-    engines: int
-    """Those that take requests now."""
-    has_work: bool
-    batch_pressure: float = 0.0
-    """The rate that stored batches need, over the rate that they get. 0 if there are none."""
+"""The SLO counts as being missed once the scheduler has this share of requests late."""
 
 
 class Need(NamedTuple):
@@ -31,37 +38,89 @@ class Need(NamedTuple):
 class Autoscaler:
     def __init__(self, settings: AutoscalingSettings, engines: int, now: float) -> None:
         self.target = engines
-        self.reason = "it had that many"
+        self.reason = "it had as many when this manager started"
         self._settings = settings
-        self._recent = deque([(now, Need(engines, self.reason))])
-        self._short_since: float | None = None
+        self._peaks = deque([(now, Need(engines, self.reason))])
+        """The needs within `downscale_delay` that no later one has reached, largest first."""
+        self._short_since = inf
+        self._decided_at = now
+        self._busy = 0.0
+        self._earlier_busy = 0.0
+        """`_busy` smoothed once more, which makes it lag."""
+        self._memory = 0.0
+        """Engines' worth, if every step were as quick as an idle engine's."""
 
-    def decide(self, load: Load, now: float, *, has_slo: bool) -> int:
-        need = self._need(load, has_slo)
-        while self._recent and self._recent[-1][1].engines <= need.engines:
-            self._recent.pop()
-        self._recent.append((now, need))
-        while self._recent[0][0] < now - self._settings.downscale_delay:
-            self._recent.popleft()
+    def decide(self, scheduler: Scheduler, now: float, batch_pressure: float = 0.0) -> int:
+        """Call about once a second. Returns the number of engines, before any bounds.
 
-        if need.engines > self.target:
-            self._short_since = self._short_since or now
-            if not self.target or now - self._short_since >= self._settings.upscale_delay:
-                self.target, self.reason = need
-                self._short_since = None
-        else:
-            self._short_since = None
-            if (most := self._recent[0][1]).engines < self.target:
-                self.target, self.reason = most
+        `batch_pressure` is the rate that stored batches need over the rate that they get.
+        """
+        need = self._need(scheduler, now, batch_pressure)
+        while self._peaks and self._peaks[-1][1].engines <= need.engines:
+            self._peaks.pop()
+        self._peaks.append((now, need))
+        while self._peaks[0][0] < now - self._settings.downscale_delay:
+            self._peaks.popleft()
+
+        self._short_since = min(self._short_since, now) if need.engines > self.target else inf
+        is_due = now - self._short_since >= self._settings.upscale_delay
+        if is_due or (need.engines and not self.target):
+            self.target, self.reason = need
+            self._short_since = inf
+        elif (peak := self._peaks[0][1]).engines < self.target:
+            self.target, self.reason = peak
         return self.target
 
     def give_up_spare_engines(self) -> None:
         """Skips `downscale_delay`, as another model waits for GPUs."""
-        self._recent.clear()
+        self._peaks.clear()
 
-    def _need(self, load: Load, has_slo: bool) -> Need:
-        demand = load.demand
-        work = demand.engines_busy + demand.backlog_s / CATCH_UP_S
-        if not load.has_work and work < 0.5:
+    def _need(self, scheduler: Scheduler, now: float, batch_pressure: float) -> Need:
+        demand = scheduler.demand(now)
+        engines = sum(not engine.draining for engine in scheduler.engines.values())
+        # A short call may have come and gone since the last decision.
+        has_had_call = scheduler.traffic.quiet_for(now) <= now - self._decided_at
+        self._smooth(demand.engines_busy, _memory_in_use(scheduler, now), engines, now)
+        if not (scheduler.waiting or scheduler.in_flight or batch_pressure or has_had_call):
             return Need(0, "it is idle")
-        return Need(max(ceil(work / TARGET_LOAD), 1), "load")
+
+        # An engine that is asked for now serves the traffic of a few minutes later.
+        growth = 1 + min(max(self._busy / max(self._earlier_busy, 1e-9) - 1, 0), MOST_GROWTH)
+        busy = growth * self._busy + demand.backlog_s / CATCH_UP_S
+        needs = [
+            Need(max(ceil(busy / TARGET_USE), 1), "the work that arrives"),
+            # From memory / (n - busy) <= TARGET_USE.
+            Need(ceil(busy + growth * self._memory / TARGET_USE), "KV memory and sequence slots"),
+        ]
+        tpot_s = scheduler.slo.objective(1).tpot_s
+        if (spare := 1 - scheduler.times.idle_step_s / (TARGET_USE * tpot_s)) > 0:
+            needs.append(Need(ceil(busy / spare), "the SLO's time per token"))
+        if scheduler.slo.is_set and demand.late_share > LATE_SHARE and scheduler.waiting:
+            needs.append(Need(engines + 1, "requests are forecast to miss the SLO"))
+        if batch_pressure:
+            idle = max(engines - self._busy, 0)
+            wanted = engines + 1 if batch_pressure > 1 else ceil(self._busy + idle * batch_pressure)
+            needs.append(Need(wanted, "batches must end within their windows"))
+        return max(needs, key=lambda need: need.engines)
+
+    def _smooth(self, busy: float, memory: float, engines: int, now: float) -> None:
+        weight = 1 - exp(
+            (self._decided_at - now) / min(SMOOTHING_S, self._settings.downscale_delay)
+        )
+        self._decided_at = now
+        self._busy += weight * (busy - self._busy)
+        self._earlier_busy += weight / 3 * (self._busy - self._earlier_busy)
+        idle_share = max(1 - self._busy / max(engines, 1), 1 - TARGET_USE)
+        self._memory += weight * (memory * idle_share - self._memory)
+
+
+def _memory_in_use(scheduler: Scheduler, now: float) -> float:
+    """Engines' worth of KV memory or sequence slots, whichever is fuller, without batch work."""
+    total = 0.0
+    for engine in scheduler.engines.values():
+        if engine.leases:
+            own = sum(lease.request.priority is not Priority.BATCH for lease in engine.leases)
+            kv = engine.kv_used(now) / engine.memory.capacity
+            slots = engine.sequences / engine.capacity.max_num_seqs
+            total += min(max(kv, slots), 1.0) * own / len(engine.leases)
+    return total

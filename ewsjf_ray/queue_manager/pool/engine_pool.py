@@ -36,7 +36,6 @@ class EnginePool:
         """Set once a Router has brought `user_config`. Until then, the settings may be stale."""
         self.batch_pressure = 0.0
         """The rate that stored batches need, over the rate that they get. 0 if there are none."""
-        self._has_slo = settings.slo.is_set
         self._is_running = False
         self._is_retiring = False
 
@@ -61,7 +60,6 @@ class EnginePool:
         await self._lifecycle.session.close()
 
     def reconfigure(self, settings: Settings) -> None:
-        self._has_slo = settings.slo.is_set
         self._lifecycle.settings = settings.engine
         self.managed.reconfigure(settings.engine)
         if self._is_running:
@@ -74,7 +72,7 @@ class EnginePool:
             with survived("Rolling and scaling the engines"):
                 knows_all = self.configured.is_set() and self._roster.knows_all_leases
                 if knows_all and not self._is_retiring:
-                    self.managed.step(has_slo=self._has_slo, batch_pressure=self.batch_pressure)
+                    self.managed.step(self.batch_pressure)
                 if self.state() != told:
                     told = self.state()
                     self._roster.changed()

@@ -109,12 +109,12 @@ class ManagedEngines:
         self._failed_at, self._awaited_until = time.monotonic(), -inf
         self.scaling.start_has_ended()
 
-    def step(self, *, has_slo: bool, batch_pressure: float) -> None:
+    def step(self, batch_pressure: float) -> None:
         """Call about twice a second, on a manager that knows its settings and all leases."""
         now = time.monotonic()
         self.rollout.step(self.replicas, may_begin=not self.scaling.is_starting(now))
         if self._discovered == self._handles.keys():
-            self.scaling.step(now, has_slo=has_slo, batch_pressure=batch_pressure)
+            self.scaling.step(now, batch_pressure)
 
     def _add(self, engine: EngineInfo, group: str) -> Replica:
         assert engine.control_url

@@ -7,7 +7,7 @@ from math import ceil, inf
 from typing import TYPE_CHECKING, Any
 
 from ewsjf_ray.config import EngineSettings
-from ewsjf_ray.engines.autoscaler import Autoscaler, Load
+from ewsjf_ray.engines.autoscaler import Autoscaler
 from ewsjf_ray.queue_manager.pool.roster import Roster
 from ewsjf_ray.vllm_api.flags import count
 
@@ -59,7 +59,7 @@ class Scaling:
         """Whether calls wait for this model's first replica, and that cannot begin to start."""
         return now > self._without_replica_since + NO_GPU_AFTER_S and not self.is_starting(now)
 
-    def step(self, now: float, *, has_slo: bool, batch_pressure: float) -> None:
+    def step(self, now: float, batch_pressure: float) -> None:
         if not self._bounds:
             return
         roster, scheduler = self._roster, self._roster.scheduler
@@ -68,17 +68,11 @@ class Scaling:
             # A new manager carries on from the engines that it finds.
             engines = sum(self._engines_in(member.group) for member in present)
             self._autoscaler = Autoscaler(next(iter(self._bounds.values())), engines, now)
-        load = Load(
-            scheduler.demand(now),
-            engines=len(roster.serving),
-            has_work=bool(scheduler.waiting or scheduler.in_flight or batch_pressure),
-            batch_pressure=batch_pressure,
-        )
         if any(neighbour.lacks_gpus(now) for neighbour in self.neighbours):
             self._autoscaler.give_up_spare_engines()
-        self._share_out(self._autoscaler.decide(load, now, has_slo=has_slo))
+        self._share_out(self._autoscaler.decide(scheduler, now, batch_pressure))
 
-        if present or not load.has_work:
+        if present or not (scheduler.waiting or batch_pressure):
             self._without_replica_since = inf
         else:
             self._without_replica_since = min(self._without_replica_since, now)
