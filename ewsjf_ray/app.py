@@ -40,18 +40,19 @@ def build(args: Mapping[str, Any]) -> Application:
         }
         for name, engine in models.items()
     }
-    upgrade: dict[str, Any] = {
-        # Successors start first, so that no call waits for a process to load.
+    drain_s = max(engine.drain_timeout for engine in models.values())
+    alone: dict[str, Any] = {
+        "ray_actor_options": {"num_cpus": 0, "resources": _ON_THE_HEAD_NODE},
+        # In an upgrade its successor starts first, so that no call waits for a process to load.
         "max_surge_percent": 100,
-        "graceful_shutdown_timeout_s": max(engine.drain_timeout for engine in models.values()),
     }
-    on_head = {"num_cpus": 0, "resources": _ON_THE_HEAD_NODE}
-    manager = _MANAGER.options(ray_actor_options=on_head, **upgrade)
+    # Several Routers cover for each other. There may be no node for one more.
+    several: dict[str, Any] = {"ray_actor_options": {"num_cpus": 0}}
+    manager = _MANAGER.options(graceful_shutdown_timeout_s=drain_s, **alone)
     router = _ROUTER.options(
         num_replicas=settings.router.replicas,
-        # A lone Router is as much a single point as the manager.
-        ray_actor_options=on_head if settings.router.replicas == 1 else {"num_cpus": 0},
-        **upgrade,
+        graceful_shutdown_timeout_s=drain_s,
+        **(alone if settings.router.replicas == 1 else several),
     )
     return router.bind(settings, manager.bind(settings, engines))
 

@@ -16,6 +16,15 @@ data:
   RAY_SERVE_HAPROXY_HARD_STOP_AFTER_S: "3600"
   # Without this wrapper, HAProxy misses many hang-ups.
   RAY_SERVE_HAPROXY_BINARY_PATH: /opt/ewsjf/haproxy
+  # Serve has no setting for TCP keep-alives, and writes this one into HAProxy's defaults as it is.
+  # They end the calls to a Router whose node has vanished after 25 s. A timeout would also end
+  # a long call that is not streamed.
+  RAY_SERVE_HAPROXY_RETRY_ON: |-
+    conn-failure
+    option srvtcpka
+    srvtcpka-idle 10s
+    srvtcpka-intvl 5s
+    srvtcpka-cnt 3
   # The most that a call's headers may come to.
   RAY_SERVE_HAPROXY_TUNE_BUFSIZE: "65536"
   # Serve replaces a proxy that is not up in time, and 5 s is too little on a busy node.

@@ -1,4 +1,5 @@
-# `state_dir`: policies, their history and Tune's results. Only the head pod mounts it.
+# `state_dir`: policies, Tune's results, usage, and the files of the Batch API. Those may take 2 GiB
+# for each tenant by default, so size it for yours. Only the head pod mounts it.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:

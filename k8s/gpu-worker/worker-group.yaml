@@ -3,7 +3,7 @@ kind: RayService
 metadata:
   name: ewsjf
 spec:
-  # The head is ready before any application is. A worker is ready once it can serve.
+  # The head is ready before any application is. A worker is ready once Serve routes to a Router.
   excludeHeadPodFromServeSvc: true
   rayClusterConfig:
     workerGroupSpecs:
@@ -71,14 +71,15 @@ spec:
                 resources:
                   requests: {cpu: "24", memory: 160Gi, nvidia.com/gpu: "4"}
                   limits: {memory: 160Gi, nvidia.com/gpu: "4"}
-                # Only readiness waits for the model, so a slow load never restarts the pod.
+                # None waits for the model. A slow load restarts nothing, and while no engine is
+                # ready, callers get a 503 and not a refused connection.
                 startupProbe:
                   httpGet: {path: /api/healthz, port: 52365}
                   periodSeconds: 5
                   timeoutSeconds: 5
                   failureThreshold: 60
                 readinessProbe:
-                  httpGet: {path: /health, port: 8000}
+                  httpGet: {path: /-/healthz, port: 8000}
                   periodSeconds: 5
                   timeoutSeconds: 5
                   failureThreshold: 2
@@ -99,9 +100,10 @@ spec:
             volumes:
               - name: models
                 persistentVolumeClaim: {claimName: ewsjf-models}
-              # Tensor-parallel workers talk through shared memory. A container's 64 MB is too little.
+              # For tensor-parallel workers, and the KV cache of `kv-offloading-size`. With no size
+              # limit of its own, it may grow to the pod's memory limit.
               - name: shm
-                emptyDir: {medium: Memory, sizeLimit: 16Gi}
+                emptyDir: {medium: Memory}
               - name: home
                 emptyDir: {}
               - name: tmp

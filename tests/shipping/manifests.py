@@ -28,7 +28,8 @@ def render(folder):
 
 
 def only(folder, kind):
-    ours = (each for each in render(folder) if each["metadata"]["name"] != "ewsjf-redis")
+    others = ("ewsjf-redis", "ewsjf-workers")
+    ours = (each for each in render(folder) if each["metadata"]["name"] not in others)
     (found,) = (resource for resource in ours if resource["kind"] == kind)
     return found
 

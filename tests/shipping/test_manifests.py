@@ -1,6 +1,7 @@
 import copy
 import os
 import re
+import shutil
 
 import jsonschema
 import kubernetes_validate
@@ -24,7 +25,7 @@ from tests.shipping.manifests import (
 )
 
 KUBERNETES_VERSIONS = ["1.30", "1.37"]
-GPU_OVERLAYS = [overlay for overlay in OVERLAYS if overlay != "overlays/no-gpu"]
+GPU_OVERLAYS = [overlay for overlay in OVERLAYS if "a100" in overlay]
 each_overlay = pytest.mark.parametrize("overlay", OVERLAYS)
 
 
@@ -148,6 +149,27 @@ def test_two_routers_run_apart_with_both_keys_under_a_disruption_budget(overlay)
     budget = only(overlay, "PodDisruptionBudget")["spec"]["selector"]["matchLabels"]
     cluster = only(overlay, "RayService")["spec"]["rayClusterConfig"]
     assert ("ray.io/node-type" in budget) != ("gcsFaultToleranceOptions" in cluster)
+
+
+def test_pods_are_evicted_one_at_a_time_however_many_there_are(tmp_path):
+    (budget,) = (r for r in render("overlays/a100") if r["metadata"]["name"] == "ewsjf-workers")
+    assert budget["spec"]["minAvailable"] == groups("overlays/a100")[1]["replicas"] - 1
+
+    changed = shutil.copytree(ROOT / "k8s", tmp_path / "k8s")
+    workers = changed / "gpu-worker/worker-group.yaml"
+    workers.write_text(workers.read_text().replace("eplicas: 1", "eplicas: 3"))
+    rendered = render(changed / "overlays/a100-fault-tolerant")
+    (budget,) = (resource for resource in rendered if resource["kind"] == "PodDisruptionBudget")
+    assert budget["spec"]["minAvailable"] == 3
+
+
+def test_the_overlay_for_existing_pods_follows_its_headless_service():
+    service = only("overlays/existing-vllm", "Service")
+    name, namespace = service["metadata"]["name"], service["metadata"]["namespace"]
+    (port,) = service["spec"]["ports"]
+    assert service["spec"]["clusterIP"] == "None"
+    urls = settings_of("overlays/existing-vllm").engine.urls
+    assert urls == [f"dns+http://{name}.{namespace}.svc:{port['port']}"]
 
 
 @each_overlay

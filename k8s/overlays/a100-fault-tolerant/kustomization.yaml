@@ -15,8 +15,18 @@ patches:
           redisPassword:
             valueFrom:
               secretKeyRef: {name: ewsjf-redis, key: password}
-  # Either pod may now be evicted, but not both at once.
-  - target: {kind: PodDisruptionBudget}
+  # Any pod may now be evicted, one at a time: of the head and N workers, N must stay.
+  - target: {kind: PodDisruptionBudget, name: ewsjf}
     patch: |
       - op: remove
         path: /spec/selector/matchLabels/ray.io~1node-type
+  - patch: |
+      $patch: delete
+      apiVersion: policy/v1
+      kind: PodDisruptionBudget
+      metadata: {name: ewsjf-workers, namespace: ewsjf}
+replacements:
+  - source: {kind: RayService, fieldPath: spec.rayClusterConfig.workerGroupSpecs.0.replicas}
+    targets:
+      - select: {kind: PodDisruptionBudget, name: ewsjf}
+        fieldPaths: [spec.minAvailable]
