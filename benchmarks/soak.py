@@ -1,9 +1,10 @@
-"""100,000 requests through Serve, with hang-ups, policy swaps, scaling, and kills of every kind.
+"""100,000 requests through Serve, while engines join, leave, die and are rolled.
 
     python -m benchmarks.soak
 
-It fails unless every request has one outcome, no lease is left and memory is flat.
-The engines are simulated, and far faster than any GPU, so that it ends in minutes.
+Clients also hang up, policies are swapped, and Routers and managers are killed. It fails unless
+every request has one outcome, none fails for an engine, the usage is what the clients saw, no lease
+is left and memory is flat. The engines are simulated, and far faster than any GPU.
 """
 
 import asyncio
@@ -11,7 +12,7 @@ import random
 import tempfile
 import threading
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -28,20 +29,28 @@ import uvloop
 from requests import RequestException
 
 from benchmarks.output import heading, row
-from tests.harness import Application, RayCluster, wait_until, write_profile
-from tests.harness.operating import ADMIN_KEY, put_policy
+from tests.harness import Application, RayCluster, simulated_engine, wait_until, write_profile
+from tests.harness.operating import ADMIN, ADMIN_KEY, put_policy
 
 CLIENTS = 96
 ENGINES = ROUTERS = 2
+SLOTS = 24
+GATEWAY_KEY = "key-of-the-soak"
 PROFILE = {"step_s": 0.005, "prefill_token_s": 2e-6, "prefill_token_squared_s": 0}
-PROFILE |= {"decode_sequence_s": 0, "context_token_s": 0, "max_num_seqs": 24}
+PROFILE |= {"decode_sequence_s": 0, "context_token_s": 0, "max_num_seqs": SLOTS}
 HANG_UP_SHARE = 0.1
 MALFORMED_SHARE = 0.01
 FLAT_MIB = 16
 CALL_TIMEOUT_S = 180
+KILLS = ("manager kills", "Router kills")
 KILLS_UNTIL = 0.4
 ROUTER_LOSS_S = 3
+UNSAVED_S = 3
+"""The manager stores usage every two seconds."""
 WITH_ROUTER = "lost with their Router"
+# Tenants. A kill loses a moment's usage, and a client that hangs up has not read all of its own.
+LEAVERS, EARLY, CALM = "leavers", "early", "calm"
+USAGE_KEYS = ("requests", "prompt_tokens", "output_tokens")
 
 
 @dataclass
@@ -49,6 +58,15 @@ class Soak:
     app: Application
     requests: int
     ends_at: float
+    external_url: str
+    has_external: bool = False
+    replicas: int = ENGINES
+    max_num_seqs: int = SLOTS
+    killed: set[str] = field(default_factory=set)
+    tenant: str = EARLY
+    """Of the clients that read their replies to the end."""
+    usage: dict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
+    """What those replies said, by tenant."""
     sent: int = 0
     seen: Counter[str] = field(default_factory=Counter)
     """How each request ended, as its client saw it."""
@@ -58,6 +76,8 @@ class Soak:
     killing_router: bool = False
     counted: Counter[str] = field(default_factory=Counter)
     """By the managers that have been killed."""
+    ended_before_kills: int = 0
+    """Requests that ended so shortly before a manager's death that their usage may be lost."""
     outages: list[float] = field(default_factory=list)
     over: threading.Event = field(default_factory=threading.Event)
 
@@ -69,7 +89,7 @@ class Soak:
                 self.seen[ending] += 1
 
         connector = aiohttp.TCPConnector(limit=0)
-        headers = {"Content-Type": "application/json"}
+        headers = {"Content-Type": "application/json", "Authorization": f"Bearer {GATEWAY_KEY}"}
         try:
             async with aiohttp.ClientSession(connector=connector, headers=headers) as session:
                 await asyncio.gather(*(client(random.Random(seed)) for seed in range(CLIENTS)))
@@ -84,6 +104,9 @@ class Soak:
         prompt = f"topic{chance.randrange(5000)} " + "word " * length
         body: dict[str, Any] = {"model": "simulated", "max_tokens": tokens}
         body |= {"stream": chance.random() < 0.8, "messages": [{"role": "user", "content": prompt}]}
+        if body["stream"]:
+            body["stream_options"] = {"include_usage": True}
+        tenant = LEAVERS if hangs_up else self.tenant
         data = orjson.dumps(body)
         if not hangs_up and chance.random() < MALFORMED_SHARE:
             data = data[:-1]
@@ -93,7 +116,9 @@ class Soak:
         try:
             async with (
                 asyncio.timeout(patience) as timeout,
-                session.post(url, data=data) as response,
+                session.post(
+                    url, data=data, headers={"x-llm-d-inference-fairness-id": tenant}
+                ) as response,
             ):
                 answered = True
                 if mid_reply:
@@ -108,16 +133,25 @@ class Soak:
         if response.status != 200:
             bare = WITH_ROUTER if self.killing_router else f"bare {response.status}"
             return response.headers.get("x-ewsjf-reason", bare)
-        if not body["stream"] or reply.endswith(b"data: [DONE]\n\n"):
-            return "completed"
-        return orjson.loads(reply.rpartition(b"data:")[2])["error"]["code"]
+        if body["stream"]:
+            reply = reply.removesuffix(b"data: [DONE]\n\n").rpartition(b"data:")[2]
+        last = orjson.loads(reply)
+        if "error" in last:
+            return last["error"]["code"]
+        usage = last["usage"]
+        self.usage[tenant].update(
+            requests=1,
+            prompt_tokens=usage["prompt_tokens"],
+            output_tokens=usage["completion_tokens"],
+        )
+        return "completed" if usage["completion_tokens"] == tokens else "wrong length"
 
     def swap_and_measure(self) -> None:
         policy = self.app.get("/ewsjf/policy").json()
-        for short_tokens in cycle([256, 512, 768]):
+        for margin in cycle([0.88, 0.92, 0.96]):
             if self.over.wait(1):
                 return
-            policy["admission"]["short_tokens"] = short_tokens
+            policy["bidding"]["margin"] = margin
             with suppress(RequestException, psutil.Error, ValueError):
                 self.memory.append((self.sent, *map(self.mib, ("Router", "QueueManager"))))
                 put_policy(self.app, policy)
@@ -129,31 +163,61 @@ class Soak:
 
     def disturb(self) -> None:
         """Routers and managers are killed early, so that those whose memory is judged live long."""
-        steps = ["engine kills", "scale-ups", "manager kills", "scale-downs", "Router kills"]
-        for step in cycle(steps):
+        steps = {
+            "engine kills": self.kill_engine,
+            "joins": self.add_external,
+            "Router kills": self.kill_router,
+            "scale-ups": lambda: self.scale(ENGINES + 1),
+            "manager kills": self.kill_manager,
+            "leaves": self.remove_external,
+            "scale-downs": lambda: self.scale(ENGINES),
+            "rollouts": self.roll,
+        }
+        for name, step in cycle(steps.items()):
             if self.over.wait(3):
                 return
-            count, gone = ENGINES + (step in ("scale-ups", "manager kills")), set()
-            if step == "engine kills":
-                gone = {min(self.app.engine_ids())}
-                self.app.engine_server(*gone).kill()
-            elif "scale" in step:
-                engines = [{"name": "Engine", "num_replicas": count}]
-                self.app.ray.deploy(self.app, deployments=engines)
-            elif self.sent > KILLS_UNTIL * self.requests:
-                continue
-            elif step == "manager kills":
-                self.kill_manager()
-            else:
-                self.kill_router()
-            self.events[step] += 1
-            self.wait_for_replicas(count, gone)
+            if self.sent > KILLS_UNTIL * self.requests and all(self.events[k] for k in KILLS):
+                self.tenant = CALM
+            if name not in KILLS or self.tenant != CALM:
+                step()
+                self.events[name] += 1
+                wait_until(self.has_settled, 300, f"the end of {name}", every=1)
+
+    def kill_engine(self) -> None:
+        victim = min(replica["replica_id"] for replica in self.app.replicas("Engine"))
+        self.app.engine_server(victim).kill()
+        self.killed.add(victim)
+
+    def add_external(self) -> None:
+        self.app.post("/ewsjf/engines", json={"url": self.external_url}, headers=ADMIN)
+        self.has_external = True
+
+    def remove_external(self) -> None:
+        query = {"url": self.external_url}
+        self.app.request("DELETE", "/ewsjf/engines", params=query, headers=ADMIN)
+        self.has_external = False
+
+    def scale(self, replicas: int) -> None:
+        self.replicas = replicas
+        self.deploy()
+
+    def roll(self) -> None:
+        self.max_num_seqs = SLOTS + (self.max_num_seqs == SLOTS)
+        self.deploy()
+
+    def deploy(self) -> None:
+        flags = {"engine": {"vllm_args": {"max-num-seqs": self.max_num_seqs}}}
+        router = {"name": "Router", "user_config": flags}
+        self.app.redeploy(deployments=[router, {"name": "Engine", "num_replicas": self.replicas}])
 
     def kill_manager(self) -> None:
         (manager,) = self.app.replicas("QueueManager")
+        ended = self.seen.total()
+        time.sleep(UNSAVED_S)
         self.counted += self.app.status()["outcomes"]
         psutil.Process(manager["pid"]).kill()
         killed_at = time.monotonic()
+        self.ended_before_kills += self.seen.total() - ended
 
         def admits() -> bool:
             status = self.app.status()
@@ -171,32 +235,41 @@ class Soak:
         time.sleep(ROUTER_LOSS_S)
         self.killing_router = False
 
-    def wait_for_replicas(self, count: int, gone: set[str]) -> None:
-        def settled() -> bool:
-            status = self.app.status()
-            ids = {engine["id"] for engine in status["engines"]}
-            has_engines = len(ids) == len(self.app.replicas("Engine")) == count and not ids & gone
-            has_routers = status["routers"] == len(self.app.replicas("Router")) == ROUTERS
-            return self.over.is_set() or (has_engines and has_routers)
-
-        wait_until(settled, 300, f"{count} engines", every=1)
+    def has_settled(self) -> bool:
+        status = self.app.status()
+        engines = status["engines"]
+        managed = [engine for engine in engines if not engine["id"].startswith("external")]
+        return self.over.is_set() or (
+            len(managed) == len(self.app.replicas("Engine")) == self.replicas
+            and len(engines) == self.replicas + self.has_external
+            and not any(engine["id"] in self.killed for engine in managed)
+            and {engine["max_num_seqs"] for engine in managed} == {self.max_num_seqs}
+            and status["routers"] == len(self.app.replicas("Router")) == ROUTERS
+        )
 
     def memory_between(self, start: float, stop: float) -> np.ndarray:
         samples = [mib for sent, *mib in self.memory if start <= sent / self.sent <= stop]
         return np.median(samples or [[np.nan] * 2], axis=0)
 
 
-def verdicts(soak: Soak, status: dict[str, Any]) -> dict[str, bool]:
+def billed(usage: dict[str, Any], tenant: str) -> Counter[str]:
+    rows = [row for row in usage["usage"] if row["tenant"] == tenant]
+    return Counter({key: sum(row[key] for row in rows) for key in USAGE_KEYS})
+
+
+def verdicts(soak: Soak, status: dict[str, Any], usage: dict[str, Any]) -> dict[str, bool]:
     ours, seen = soak.counted + Counter(status["outcomes"]), soak.seen
     hang_ups = seen["hung up mid-reply"] + seen["hung up before a reply"]
-    named = {"completed", "invalid_request", "engine_lost"}
+    named = {"completed", "invalid_request"}
     # What ends between the last status and a kill is not counted, nor what a killed Router held.
     uncounted = 2 * CLIENTS * (soak.events["manager kills"] + soak.events["Router kills"])
+    unbilled = soak.usage[EARLY]["requests"] - billed(usage, EARLY)["requests"]
+    unsaved = soak.ended_before_kills
     held = ("in_flight", "sequences", "prefill_tokens")
     growth = soak.memory_between(0.9, 1) - soak.memory_between(0.6, 0.7)
     return {
         "all requests were sent in time": soak.sent == soak.requests,
-        "every client saw a named outcome, or its Router's death": (
+        "every valid call completed, unless its client left or its Router was killed": (
             soak.sent - hang_ups == sum(seen[name] for name in (*named, WITH_ROUTER))
             and seen[WITH_ROUTER] <= CLIENTS * soak.events["Router kills"]
         ),
@@ -210,8 +283,14 @@ def verdicts(soak: Soak, status: dict[str, Any]) -> dict[str, bool]:
             + [queue["waiting"] for queue in status["queues"]]
             + [engine[name] for engine in status["engines"] for name in held]
         ),
+        "the usage equals what clients saw, once no Router or manager is killed": (
+            billed(usage, CALM) == soak.usage[CALM] != Counter() and not usage["unreadable"]
+        ),
+        "before that, it lacks at most the moments of kills": (
+            -seen[WITH_ROUTER] <= unbilled <= unsaved + uncounted
+        ),
         "memory is flat": bool((growth < FLAT_MIB).all()),
-        "every disturbance took place": len(soak.events) == 6,
+        "every disturbance took place": len(soak.events) == 9,
     }
 
 
@@ -228,30 +307,42 @@ async def run(soak: Soak) -> None:
 
 
 def main(requests: int = 100_000, max_minutes: float = 60) -> None:
-    with tempfile.TemporaryDirectory() as folder, RayCluster() as cluster:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        simulated_engine("--max-num-seqs", SLOTS, **PROFILE) as external,
+        RayCluster() as cluster,
+    ):
         profile = write_profile(Path(folder, "profile.json"), **PROFILE)
         args = {
-            "engine": {"replicas": ENGINES, "profile": profile, "vllm_args": {"max-num-seqs": 24}},
+            "engine": {
+                "replicas": ENGINES,
+                "profile": profile,
+                "vllm_args": {"max-num-seqs": SLOTS},
+            },
+            "access": {"keys": [{"env": "GATEWAY_KEY", "gateway": True}]},
             "router": {"replicas": ROUTERS},
             # The history fills early, so that any later growth is a leak.
             "learning": {"history": max(requests // 10, 1), "repartition_every": 30},
         }
-        with cluster.serve(args, env={"EWSJF_ADMIN_KEY": ADMIN_KEY}) as app:
+        keys = {"EWSJF_API_KEY": "key", "EWSJF_ADMIN_KEY": ADMIN_KEY, "GATEWAY_KEY": GATEWAY_KEY}
+        with cluster.serve(args, env=keys) as app:
             started_at = time.monotonic()
-            soak = Soak(app, requests, started_at + 60 * max_minutes)
+            soak = Soak(app, requests, started_at + 60 * max_minutes, external.url)
             uvloop.run(run(soak))
             seconds = time.monotonic() - started_at
             time.sleep(3)
-            status = app.status()
+            status, usage = app.status(), app.get("/ewsjf/usage", headers=ADMIN).json()
     fifths = np.array([soak.memory_between(n / 5, (n + 1) / 5) for n in range(5)])
     router_mib, manager_mib = (", ".join(f"{mib:.0f}" for mib in each) for each in fifths.T)
     counted = soak.counted + Counter(status["outcomes"])
-    checks = verdicts(soak, status)
+    checks = verdicts(soak, status, usage)
     rows = {
         "requests": f"{soak.sent:,} in {seconds:.0f} s",
         "disturbances": listed(soak.events.items()),
         "as clients saw them": listed(soak.seen.most_common()),
         "as the managers counted them": listed(counted.most_common()),
+        "usage without kills, as clients saw it": listed(soak.usage[CALM].items()),
+        "as billed": listed(billed(usage, CALM).items()),
         "seconds from a manager's death to a completion": ", ".join(
             f"{s:.1f}" for s in soak.outages
         ),

@@ -32,8 +32,8 @@ def open_call(app, path, body):
         yield
 
 
-def complete(app, tokens, *, stream=False, prompt_tokens=8):
-    body = {"model": "simulated", "prompt": [1] * prompt_tokens, "max_tokens": tokens}
+def complete(app, tokens, *, stream=False, prompt_tokens=8, model="simulated"):
+    body = {"model": model, "prompt": [1] * prompt_tokens, "max_tokens": tokens}
     return app.post("/v1/completions", json=body | {"stream": stream}, stream=stream, timeout=300)
 
 

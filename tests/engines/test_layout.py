@@ -1,7 +1,7 @@
 import pytest
 
 from ewsjf_ray.config import EngineSettings, Settings
-from ewsjf_ray.engines.layout import settle
+from ewsjf_ray.engines.layout import Node, groups_of, relaunched, settle
 from ewsjf_ray.vllm_api.flags import command_line, normalize
 
 
@@ -48,6 +48,34 @@ def test_auto_follows_the_gpus(node_gpus, settings, layout):
 def test_a_wrong_setting_is_named(settings, name):
     with pytest.raises(ValueError, match=f"^{name}"):
         settled([4], **settings)
+
+
+def test_each_group_takes_its_own_type_of_gpu_and_lays_its_flags_over_the_models():
+    groups = {
+        "fast": {"accelerator_type": "H100"},
+        "small": {"accelerator_type": "L40S", "vllm_args": {"tp": 2, "max_model_len": 512}},
+        "spare": {"accelerator_type": "A100", "autoscaling": {"min_replicas": 0}},
+    }
+    nodes = [Node(2, "H100"), Node(8, "L40S"), Node(3, "A100")]
+    engine = settled(nodes, groups=groups, vllm_args={"max-model-len": 4096})
+    fast, small, spare = groups_of(engine).values()
+    assert (fast.replicas, fast.gpus, fast.vllm_args["max-model-len"]) == (2, 1, 4096)
+    assert (small.replicas, small.gpus, small.vllm_args["max-model-len"]) == (4, 2, 512)
+    assert spare.autoscaling.max_replicas == 3
+
+
+@pytest.mark.parametrize("flags", [{"tp": 2}, {"served_model_name": "other"}, {"port": 1}])
+def test_flags_that_running_replicas_cannot_take_up_are_refused(flags):
+    deployed = settled([4])
+    wanted = deployed.model_copy(update={"vllm_args": deployed.vllm_args | flags})
+    with pytest.raises(ValueError, match=r"^engine\.vllm_args"):
+        relaunched(deployed, wanted)
+
+
+def test_urls_alone_start_no_engine_and_may_go_with_replicas():
+    urls = ["http://127.0.0.1:1", "dns+http://vllm.test:8000"]
+    assert settled([4], urls=urls).backend == "external"
+    assert settled([4], urls=urls, autoscaling={"min_replicas": 0}).backend == "vllm"
 
 
 def test_an_engine_on_part_of_a_gpu_takes_that_part_of_its_memory():

@@ -99,8 +99,16 @@ class Application(Caller):
         children = filter(is_alive, psutil.Process(pid).children())
         return next(child for child in children if "--port" in child.cmdline())
 
+    def redeploy(self, **entry):
+        """What `serve deploy` does once these keys of its entry have been replaced."""
+        self.config = self.config | entry
+        self.ray.deploy(self)
+
+    def set_user_config(self, user_config):
+        self.redeploy(deployments=[{"name": "Router", "user_config": user_config}])
+
     def wait_until_ready(self, timeout=600):
-        """Serve runs this very config, and every engine is in rotation."""
+        """Serve runs this very config, and every engine is in service."""
         wait_until(self._is_running, timeout, f"{self.name} to run", every=0.5)
         args, deployments = self.config["args"], self.details()["deployments"]
         engines = sum(len(each.get("urls", ())) for each in args.get("models") or [args["engine"]])

@@ -34,6 +34,7 @@ class RayInstance:
         auth = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": self.token}
         self.env = loopback_env(self.folder) | auth | (env or {})
         self._processes = []
+        self._applications = {}
 
     def __enter__(self):
         return self
@@ -54,6 +55,15 @@ class RayInstance:
         options = {"env": self.env, "cwd": self.cwd} | options
         words = [str(word) for word in command]
         return subprocess.run(words, capture_output=True, text=True, timeout=timeout, **options)
+
+    def deploy(self, app, **changes):
+        """What `serve deploy` does with `changes` merged into the application's entry."""
+        app.config = self._applications[app.name] = merged(app.config, changes)
+        self._apply()
+
+    def _apply(self):
+        config = self.config | {"applications": list(self._applications.values())}
+        self._serve_api("PUT", json=config)
 
     def serve_details(self):
         return self._serve_api("GET").json()
@@ -110,7 +120,6 @@ class RayCluster(RayInstance):
     def __init__(self, *, cpus=2, gpus=0, env=None, config=None):
         super().__init__(config or serve_config(), env)
         self._cpus, self._gpus = cpus, gpus
-        self._applications = {}
 
     def __enter__(self):
         port, dashboard_port = free_port(), free_port()
@@ -157,12 +166,3 @@ class RayCluster(RayInstance):
             del self._applications[name]
             self._apply()
             wait_until(lambda: not app.details(), 300, f"{name} to be deleted", every=0.3)
-
-    def deploy(self, app, **changes):
-        """What `serve deploy` does with `changes` merged into the application's entry."""
-        app.config = self._applications[app.name] = merged(app.config, changes)
-        self._apply()
-
-    def _apply(self):
-        config = self.config | {"applications": list(self._applications.values())}
-        self._serve_api("PUT", json=config)
