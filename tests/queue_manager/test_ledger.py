@@ -42,8 +42,7 @@ async def test_two_managers_at_once_and_their_successor_count_each_request_once(
         ledger.add(served(outcome=Outcome.QUEUE_FULL, output_tokens=None))
         await ledger.store()
     new.add(served(outcome=Outcome.CLIENT_LEFT, estimated=True))
-    assert await requests_in(new) == 5
-    await new.flush()
+    assert await requests_in(new) == 5  # Which stores it, with no stop.
     assert (await report(ledger_in(f"{scheme}{tmp_path}")))["usage"] == [
         {
             "tenant": "a",

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import json
 
 import pytest
 
@@ -121,3 +122,12 @@ def test_settings_and_keys_change_with_no_request_lost(rig):
     rig.engines.released.add("stream")
     assert stream.read().endswith(DONE)
     assert rig.app.replicas("Router")[0]["pid"] == router
+
+
+def test_a_clean_stop_stores_the_usage_of_the_last_moment(ray_cluster, rig, tmp_path):
+    args = {"engine": {"backend": "external", "urls": rig.engines.urls}, "state_dir": str(tmp_path)}
+    with ray_cluster.serve(args, name="stopped", route_prefix="/stopped") as app:
+        for _ in range(3):
+            assert app.post(CHAT, json=chat()).ok
+    files = [json.loads(path.read_text()) for path in tmp_path.glob("usage/*/*.json")]
+    assert sum(row["requests"] for file in files for row in file["rows"]) == 3

@@ -52,10 +52,7 @@ class Ledger:
             await self.store()
 
     async def store(self) -> None:
-        for segment in self._usage.unstored():
-            if not await self._write(USAGE, write_segment, self._state_dir, segment):
-                break
-            self._usage.stored(segment)
+        await self._store_usage()
         if self._unlogged:
             records = list(self._unlogged)
             self._unlogged.clear()
@@ -71,6 +68,8 @@ class Ledger:
         await asyncio.wrap_future(self._writer.submit(lambda: None))
 
     async def usage(self, query: UsageQuery) -> UsageReport:
+        """Stores it first, so that not even a kill takes back what has been reported."""
+        await self._store_usage()
         unstored = {segment.name: segment.content for segment in self._usage.unstored()}
         try:
             return await asyncio.get_running_loop().run_in_executor(
@@ -79,6 +78,12 @@ class Ledger:
         except OSError as error:
             message = f"Usage cannot be read from state_dir: {error.strerror or error}."
             raise RequestError(Outcome.STATE_UNWRITABLE, message) from None
+
+    async def _store_usage(self) -> None:
+        for segment in self._usage.unstored():
+            if not await self._write(USAGE, write_segment, self._state_dir, segment):
+                return
+            self._usage.stored(segment)
 
     async def _write(self, what: str, write: Callable[..., None], *args: Any) -> bool:
         try:
