@@ -74,6 +74,7 @@ def keep_full(app: InProcess, seconds: float) -> None:
         for _ in reply.iter_content(None):
             if time.monotonic() > until:
                 return
+    raise RuntimeError("The reply that filled the engine ended too soon. Lower --hold.")
 
 
 def main(
@@ -89,7 +90,7 @@ def main(
             return ask(program.absolute(), app.url, Path(home)), time.monotonic() - started_at
 
     with (
-        simulated_engine("--max-num-seqs", "1") as engine,
+        simulated_engine("--max-num-seqs", "1", "--max-model-len", "50000") as engine,
         tempfile.TemporaryDirectory() as state_dir,
     ):
         args = {
@@ -103,13 +104,14 @@ def main(
             "state_dir": state_dir,
         }
         with in_process(args, engines=1) as app, ThreadPoolExecutor() as pool:
-            pool.submit(keep_full, app, hold)
+            holding = pool.submit(keep_full, app, hold)
             wait_until(lambda: app.status()["in_flight"] == 1)
             asking = {
                 "Claude Code": pool.submit(timed, ask_claude_code, claude_code),
                 "Codex": pool.submit(timed, ask_codex, codex),
             }
             answers = {name: future.result() for name, future in asking.items()}
+            holding.result()
             outcomes = app.status()["outcomes"]
 
     heading(f"Agents behind an engine that is full for {hold:g} s", "agent", "seconds", "answer")
