@@ -68,21 +68,23 @@ def _quote_as_dict(quote: Quote) -> dict[str, Any]:
 
 def show(plan: Plan, goal: Goal, folder: Path) -> None:
     console = Console()
-    console.print(_hardware_table(plan, goal), "", _scheduler_table(plan, goal), "")
+    console.print(_hardware_table(plan, goal))
+    console.print(plain(f"\nWith {_engine(plan.chosen)} for each engine:"))
+    console.print(_scheduler_table(plan, goal), "")
     for line in _verdict(plan, goal, folder):
         console.print(plain(line), soft_wrap=True)
     console.print(plain(CAVEAT, "dim"))
 
 
 def _hardware_table(plan: Plan, goal: Goal) -> Table:
-    table = Table("hardware", "engines", "range", "GPUs", "meet the SLO", box=None, pad_edge=False)
+    table = Table("an engine", "engines", "range", "GPUs", "meet the SLO", box=None, pad_edge=False)
     has_prices = plan.chosen.gpu_hour_price is not None
     if has_prices:
         table.add_column("cost an hour", justify="right")
     for quote in plan.quotes:
         cost = f"{quote.hourly_cost:,.2f}" if quote.hourly_cost else "-"
         table.add_row(
-            plain(quote.profile.name),
+            plain(_engine(quote)),
             _count(quote.fleet.engines, goal),
             _range(quote, goal),
             str(quote.gpus or "-"),
@@ -93,7 +95,7 @@ def _hardware_table(plan: Plan, goal: Goal) -> Table:
 
 
 def _scheduler_table(plan: Plan, goal: Goal) -> Table:
-    headings = ("on the first", "engines", "meet the SLO", "longest wait, s", "flags")
+    headings = ("scheduler", "engines", "meet the SLO", "longest wait, s", "flags")
     table = Table(*headings, box=None, pad_edge=False)
     for name, fleet in plan.fleets.items():
         table.add_row(
@@ -136,7 +138,14 @@ def _uncertainty(quote: Quote, goal: Goal) -> str:
         cause = f"The profile states no error, so its times are taken to be {quote.error:.0%} off"
     else:
         cause = f"The profile's step times may be {quote.error:.0%} off"
-    return f"{cause}. That gives {_range(quote, goal)}."
+    if quote.engines_if_faster == quote.engines_if_slower:
+        return f"{cause}. The count is the same either way."
+    return f"{cause}. That gives {_range(quote, goal)} engines."
+
+
+def _engine(quote: Quote) -> str:
+    profile = quote.profile
+    return f"{profile.tensor_parallel_size} x {profile.gpu}" if profile.gpu else profile.name
 
 
 def _count(engines: int | None, goal: Goal) -> str:

@@ -97,7 +97,7 @@ def _retention_interval(flags: Mapping[str, Any], config: Mapping[str, Any]) -> 
     window = config.get("sliding_window")
     slides = "sliding_attention" in layers if layers else config.get("use_sliding_window", True)
     is_off = flags.get("disable-sliding-window") or flags.get("disable-hybrid-kv-cache-manager")
-    if not (isinstance(window, int) and window > 0 and slides) or is_off:
+    if not (isinstance(window, int | float) and window > 0 and slides) or is_off:
         return None
     wanted = WINDOWS_BETWEEN_STATES * window
     return next((each for each in RETENTION_INTERVALS if each >= wanted), RETENTION_INTERVALS[-1])
