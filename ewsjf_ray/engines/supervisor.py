@@ -146,15 +146,14 @@ class Supervisor:
             return web.json_response(REFUSAL, status=401)
         beat, report = msgspec.json.decode(await request.read(), type=Beat), self._report
         self.managers.hear(beat)
-        if self._server and report.running and not self.fault:
-            if beat.fault:
-                self._fault = f"The queue manager gave up on the engine: {beat.fault}."
-                await self._server.stop(grace_s=0)
-            elif beat.relaunch and self._may_obey(beat.relaunch):
-                fallback, report.running = report.running, None
-                self._relaunching = asyncio.create_task(self._relaunch(beat.relaunch, fallback))
+        if beat.fault and self._server and not self.fault:
+            self._fault = f"The queue manager gave up on the engine: {beat.fault}."
+            await self._server.stop(grace_s=0)
+        elif beat.relaunch and report.running and self._may_obey(beat.relaunch):
+            fallback, report.running = report.running, None
+            self._relaunching = asyncio.create_task(self._relaunch(beat.relaunch, fallback))
         return web.Response(body=msgspec.json.encode(report), content_type="application/json")
 
     def _may_obey(self, order: Relaunch) -> bool:
         is_new = order.id != self._report.last_relaunch
-        return is_new and self.managers.released and not self._report.stopping
+        return is_new and self.managers.released and not (self._report.stopping or self.fault)

@@ -98,7 +98,9 @@ def engine_that_fails_fast():
 
 def test_applications_side_by_side_and_an_engine_that_fails_fast(ray_cluster):
     with simulated_engine() as sound, engine_that_fails_fast() as failing:
-        external = {"engine": {"backend": "external", "urls": [failing, sound.url]}}
+        # The limit makes calls reach both.
+        external = {"engine": {"urls": [failing, sound.url], "vllm_args": {"max-num-seqs": 4}}}
+        external["engine"]["backend"] = "external"
         with (
             ray_cluster.serve({}, name="a", route_prefix="/a", wait=False) as a,
             ray_cluster.serve(external, name="b", route_prefix="/b") as b,

@@ -3,7 +3,6 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import openai
 import psutil
 import pytest
 
@@ -32,20 +31,20 @@ def wait_for_replacement(app, lost, kept):
     wait_until(lambda: app.status()["in_flight"] == 0)
 
 
-def test_a_dead_server_ends_its_stream_in_an_error_and_is_replaced(app):
+def test_a_dead_server_is_replaced_and_its_stream_goes_on(app):
     engines = app.engine_ids()
     messages = [{"role": "user", "content": "Hi"}]
     stream = app.openai().chat.completions.create(
-        model="simulated", messages=messages, max_tokens=4000, stream=True
+        model="simulated", messages=messages, max_tokens=200, stream=True
     )
     lost = stream.response.headers[ENGINE_HEADER]
-    next(stream)
+    chunks = [next(stream)]
     with traffic(app, clients=4) as responses:
         app.engine_server(lost).kill()
-        with pytest.raises(openai.APIError):
-            list(stream)
+        chunks += stream
         wait_until(lambda: len(responses) > 12)
     assert {response.status_code for response in responses} == {200}
+    assert len("".join(chunk.choices[0].delta.content or "" for chunk in chunks).split()) == 200
     wait_for_replacement(app, lost, engines - {lost})
 
 

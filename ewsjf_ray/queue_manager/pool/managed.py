@@ -53,7 +53,7 @@ class ManagedEngines:
         self._manager_id = uuid.uuid4().hex
         self._replicas: dict[str, Replica] = {}
         self._forgotten: dict[str, None] = {}
-        """The latest that have left. Serve and the Routers may go on naming them for a moment."""
+        """The latest that Serve has stopped. It and the Routers may go on naming them for a moment."""
         self._discovered: set[str] = set()
         self._awaited_until = -inf
         """Until then, a replica is due to take the place of the last one, which Serve stopped."""
@@ -159,7 +159,7 @@ class ManagedEngines:
             await asyncio.sleep(HEARTBEAT_S)
         del self._replicas[member.name]
         self._lifecycle.forget(member)
-        if replica.report.stopping or member.fault:
+        if replica.report.stopping:
             self._forgotten[member.name] = None
         if len(self._forgotten) > FORGOTTEN_KEPT:
             del self._forgotten[next(iter(self._forgotten))]

@@ -148,9 +148,10 @@ class Member:
         if self.is_held_out != was_held_out:
             self._drain_began_at = time.monotonic() if self.is_held_out else inf
             self.wake.set()
-        if verdict and verdict == self.verdict != before and verdict.state is not State.FULL:
+        is_worth_telling = source is Source.HEALTH or self.in_service
+        if is_worth_telling and verdict == self.verdict != before and source is not Source.REFUSALS:
             level = logging.WARNING if source is Source.HEALTH else logging.INFO
-            logger.log(level, "Engine %s is %s: %s.", self.name, verdict.state, verdict.cause)
+            logger.log(level, "Engine %s is %s: %s.", self.name, *self.verdict)
         self._open_or_close()
         self.leave_if_due()
 
