@@ -7,7 +7,7 @@ import pytest
 from pydantic import BaseModel
 
 from ewsjf_ray import config
-from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import KEY_ENV
+from ewsjf_ray.plugin.ewsjf_vllm_guard import KEY_ENV
 from ewsjf_ray.scheduling import policy
 
 ROOT = Path(__file__).parents[1]

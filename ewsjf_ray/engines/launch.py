@@ -14,7 +14,7 @@ from typing import Any
 import psutil
 
 from ewsjf_ray.config import MIB, EngineSettings
-from ewsjf_ray.engines.plugin import ewsjf_vllm_guard as guard
+from ewsjf_ray.plugin import ewsjf_vllm_guard as guard
 from ewsjf_ray.protocol.engine import Launch
 from ewsjf_ray.vllm_api.flags import (
     command_line,
@@ -124,7 +124,7 @@ def server_environment(
             inherited.setdefault(_RUNTIME_LORA, "1")
     env = {"PYTHONUNBUFFERED": "1", **inherited, **settings.env, guard.KEY_ENV: key}
     plugin = Path(guard.__file__).parent
-    importable = plugin if settings.backend == "vllm" else plugin.parents[2]
+    importable = plugin if settings.backend == "vllm" else plugin.parents[1]
     # Last, so that nothing of the server's own environment is shadowed.
     env["PYTHONPATH"] = os.pathsep.join(filter(None, [env.get("PYTHONPATH"), str(importable)]))
     return {name: value for name, value in env.items() if name not in _WITHHELD}

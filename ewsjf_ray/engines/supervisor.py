@@ -13,9 +13,9 @@ from aiohttp import web
 
 from ewsjf_ray.config import EngineSettings
 from ewsjf_ray.engines.launch import launch_of, with_launch
-from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import KEY_HEADER, REFUSAL, key_matches
 from ewsjf_ray.engines.ports import claim_port, http_url
 from ewsjf_ray.engines.server import Server
+from ewsjf_ray.plugin.ewsjf_vllm_guard import KEY_HEADER, REFUSAL, key_matches
 from ewsjf_ray.protocol.engine import EngineInfo, Launch
 from ewsjf_ray.protocol.heartbeat import (
     HEARTBEAT_PATH,

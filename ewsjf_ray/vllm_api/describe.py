@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from ewsjf_ray.config import EngineSettings
-from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import LIMITS, LIMITS_PATH
+from ewsjf_ray.plugin.ewsjf_vllm_guard import LIMITS, LIMITS_PATH
 from ewsjf_ray.protocol.engine import RANK_HEADER, EngineInfo
 from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.simulation.profile import Profile

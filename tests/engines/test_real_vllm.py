@@ -5,7 +5,7 @@ import openai
 import pytest
 import requests
 
-from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import KEY_ENV, KEY_HEADER
+from ewsjf_ray.plugin.ewsjf_vllm_guard import KEY_ENV, KEY_HEADER
 from tests.engines.replicas import metrics_url, open_call, server_url
 from tests.harness import cpu_vllm, engine_metrics, serve_run, wait_until
 from tests.harness.processes import is_alive

@@ -53,7 +53,7 @@ class ManagedEngines:
         self._manager_id = uuid.uuid4().hex
         self._replicas: dict[str, Replica] = {}
         self._forgotten: dict[str, None] = {}
-        """The latest that Serve has stopped. It and the Routers may go on naming them for a moment."""
+        """The latest that were stopped. Serve and the Routers may still name them for a moment."""
         self._discovered: set[str] = set()
         self._awaited_until = -inf
         """Until then, a replica is due to take the place of the last one, which Serve stopped."""

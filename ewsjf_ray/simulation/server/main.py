@@ -7,7 +7,7 @@ from dataclasses import fields
 import uvloop
 from aiohttp import web
 
-from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import KEY_ENV
+from ewsjf_ray.plugin.ewsjf_vllm_guard import KEY_ENV
 from ewsjf_ray.simulation.engine import EngineModel, Flags
 from ewsjf_ray.simulation.profiles import load_profile
 from ewsjf_ray.simulation.server.calls import MODEL

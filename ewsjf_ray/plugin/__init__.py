@@ -1,0 +1,1 @@
+"""The one folder that a vLLM child gets on its import path."""
