@@ -56,16 +56,30 @@ class AdapterSlots:
         free = sum(max(e.capacity.max_loras - len(e.active_adapters), 0) for e in engines)
         return min(len(self._demand.keys() - active) / max(free, 1), 1.0)
 
-    def claim(
-        self, request: Request, engines: Sequence[EngineLoad], patient_until: float, now: float
-    ) -> float:
-        """For a request without a slot. Returns when it may claim one, if that is yet to come.
+    def claimed_engine(self, adapter: str) -> EngineLoad | None:
+        claim = self._claims.get(adapter)
+        return claim.engine if claim else None
 
-        A second slot of any adapter goes at once. An only one is left to serve a batch first.
+    def claim(
+        self,
+        request: Request,
+        engines: Sequence[EngineLoad],
+        patient_until: float,
+        now: float,
+        *,
+        is_overdue: bool,
+    ) -> float:
+        """Claims a slot for a request that has none. Returns when to ask again, if it is too soon.
+
+        An adapter that has several slots gives one up at once. One that has a single slot keeps it
+        until `patient_until`, to serve a batch first. An overdue request waits for no later call.
         """
         assert request.adapter
+        if is_overdue:
+            patient_until = now = request.arrived_at
         held = self._claims.get(request.adapter)
         if held and held.request.arrived_at <= request.arrived_at:
+            self._claims[request.adapter] = held._replace(at=min(held.at, now))
             return inf
         claimed = {(c.engine, c.victim) for c in self._claims.values() if c is not held}
         slots = [(e, a) for e in engines for a in e.active_adapters if (e, a) not in claimed]

@@ -67,7 +67,7 @@ class Candidates:
     def own_reason(self) -> Hashable:
         """Why a refusal would say nothing of the other requests in its queue. None if it would."""
         if self._is_confined:
-            return tuple(engine.id for engine in self.engines)
+            return self.request.adapter, *(engine.id for engine in self.engines)
         if self.prefix_tokens > self.length:
             return self.prefix
         return "many sequences" if self.request.sizes.sequences > 1 else None

@@ -1,8 +1,8 @@
 """The starvation guard. It is a setting and no part of a policy, so the tuner cannot weaken it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from math import ceil
+from dataclasses import dataclass
+from math import ceil, inf
 from typing import Annotated
 
 from pydantic import Field
@@ -12,7 +12,7 @@ from ewsjf_ray.scheduling.validation import Seconds, Strict
 
 OVERDUE_AFTER_S = 60.0
 CREDIT = 0.25
-"""The shortest requests may run up a debt of this part of `overdue_after` on each engine."""
+"""For this part of `overdue_after`, the shortest requests may pass one that lacks room."""
 
 
 class Guard(Strict):
@@ -32,6 +32,10 @@ class Guard(Strict):
     def overdue_s(self) -> float:
         return self.overdue_after or OVERDUE_AFTER_S
 
+    @property
+    def credit_s(self) -> float:
+        return CREDIT * self.overdue_s
+
 
 @dataclass(slots=True)
 class Reservation:
@@ -41,22 +45,30 @@ class Reservation:
     """
 
     line: Line
-    engines: Sequence[str] = field(default_factory=list)
     debt_s: float = 0.0
-    """The engine time that the line is short of its share."""
-    credit_s: float = 0.0
+    """The engine time that the line is short of its share, for each engine."""
+    engines: Sequence[str] = ()
+    kept_since: float = inf
 
-    def keep(self, by_preference: Sequence[str], guard: Guard, all_engines: int) -> None:
+    def keep(self, by_preference: Sequence[str], guard: Guard, engines: int, now: float) -> None:
         """Keeps one engine for each request in the line, up to the guard's share of them all."""
-        self.engines = by_preference[: min(self.line.size, ceil(guard.share * all_engines))]
-        self.credit_s = CREDIT * guard.overdue_s * all_engines
+        self.engines = by_preference[: min(self.line.size, ceil(guard.share * engines))]
+        self.kept_since = min(self.kept_since, now)
 
-    def count(self, line: Line, work_s: float, guard: Guard) -> None:
+    def release(self) -> None:
+        self.engines, self.kept_since = (), inf
+
+    def count(self, line: Line, work_s: float, guard: Guard, engines: int) -> None:
         """Books an admission from any line. The debt stays near zero just when the share is met."""
-        self.debt_s += work_s * (guard.share - (line is self.line))
-        self.debt_s = min(max(self.debt_s, -self.credit_s), 2 * self.credit_s)
+        self.debt_s += work_s * (guard.share - (line is self.line)) / engines
+        self.debt_s = min(max(self.debt_s, -guard.credit_s), 2 * guard.credit_s)
 
-    def lets_pass(self, share_shorter: float) -> bool:
-        """The shorter a request is, the more credit it has. So as the debt grows, long requests are
-        stopped first, and the shortest ones keep going on what the share leaves."""
-        return self.debt_s <= self.credit_s * (1 - share_shorter) ** 2
+    def lets_pass(self, share_shorter: float, guard: Guard, now: float) -> bool:
+        """Whether a request may use the kept engines, if that share of all requests is shorter.
+
+        The shorter it is, the more credit it has. So as the debt grows, long requests are stopped
+        first, and the shortest go on in what the share leaves. Time alone uses up the credit too,
+        or a trickle of small requests could keep an engine from emptying.
+        """
+        owed_s = max(self.debt_s, now - self.kept_since)
+        return owed_s <= guard.credit_s * (1 - share_shorter) ** 2

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from ewsjf_ray.scheduling import bids, room
 from ewsjf_ray.scheduling.adapters import AdapterSlots
 from ewsjf_ray.scheduling.backlog.line import Stage
-from ewsjf_ray.scheduling.backlog.refusals import ANY_ENGINE, Refusal
+from ewsjf_ray.scheduling.backlog.refusals import Refusal
 from ewsjf_ray.scheduling.cache.warm import WarmCache
 from ewsjf_ray.scheduling.candidates import Candidates
 from ewsjf_ray.scheduling.harm import Outlook, Work
@@ -149,7 +149,10 @@ class Placer:
         work = outlook.work_of(prefill)
         first_token_at = outlook.first_token_at(work)
         scale_s = min(request.ttft_limit, self.policy.bidding.slowdown * request.price)
-        cost = fill + TTFT_COST * (first_token_at - now) / scale_s
+        ttft_s = first_token_at - now
+        if not self.policy.placement.prefix_affinity:
+            ttft_s += engine.times.prefill(0, request.sizes.prompt_tokens - length)
+        cost = fill + TTFT_COST * ttft_s / scale_s
         cost += STEP_COST * outlook.decode_step_s / self.idle_step_s
         if request.has_deadline and first_token_at > request.deadline > now + request.price:
             cost += 1
@@ -219,7 +222,6 @@ class Placer:
         return Refusal(
             cause,
             retry_at if retry_at > self.now else self.now + LONGEST_SLEEP_S,
-            event=candidates.engines[0].id if len(candidates.engines) == 1 else ANY_ENGINE,
             parked_for=parked_for,
             full=[engine.id for engine in sorted(full, key=self._used_share)]
             if stage is Stage.OVERDUE

@@ -1,13 +1,14 @@
 """Algorithm 1: one pass over the backlog, at one instant, until nothing more can be admitted."""
 
+from collections.abc import Sequence
 from math import inf
 from typing import TYPE_CHECKING
 
 from ewsjf_ray.scheduling.backlog.line import Line, LineKey, Stage
-from ewsjf_ray.scheduling.backlog.refusals import ANY_ENGINE, LORA_SLOTS, Refusal
+from ewsjf_ray.scheduling.backlog.refusals import LORA_SLOTS, Refusal
 from ewsjf_ray.scheduling.candidates import Candidates, able_to_run, price_of
 from ewsjf_ray.scheduling.guard import Reservation
-from ewsjf_ray.scheduling.leases import Lease
+from ewsjf_ray.scheduling.leases import EngineLoad, Lease
 from ewsjf_ray.scheduling.placement import Offer, Placer
 from ewsjf_ray.scheduling.request import Priority, Request, Wait
 
@@ -84,7 +85,7 @@ class Round:
             self._backlog.refusals.refuse(line, self._no_room[1])
             return False
 
-        candidates = self._candidates(request)
+        candidates = self._candidates(request, stage)
         if isinstance(candidates, Refusal):
             self._turn_away(line, request, candidates)
             return False
@@ -105,7 +106,7 @@ class Round:
         self._admit(line, request, answer)
         return True
 
-    def _candidates(self, request: Request) -> Candidates | Refusal:
+    def _candidates(self, request: Request, stage: Stage) -> Candidates | Refusal:
         scheduler, taking = self._scheduler, self._placer.engines
         engines = taking
         if request.adapter or request.only or request.avoid or scheduler.contexts_differ:
@@ -114,10 +115,7 @@ class Round:
             return Refusal(Wait.ENGINE, parked_for=(Wait.ENGINE, request.adapter))
         if request.adapter:
             if not (with_slot := scheduler.slots.open_to(request, engines)):
-                reply_s = scheduler.traffic.output_tokens.value * engines[0].forecast.decode_step_s
-                patient_until = request.arrived_at + reply_s
-                retry_at = scheduler.slots.claim(request, engines, patient_until, self._now)
-                return Refusal(Wait.ADAPTER, retry_at, LORA_SLOTS, (Wait.ADAPTER, request.adapter))
+                return self._claim_slot(request, request.adapter, stage, engines)
             engines = with_slot
         return Candidates(
             request,
@@ -125,6 +123,22 @@ class Round:
             is_confined=len(engines) < len(taking),
             affinity=scheduler.in_force.placement.prefix_affinity,
         )
+
+    def _claim_slot(
+        self, request: Request, adapter: str, stage: Stage, engines: Sequence[EngineLoad]
+    ) -> Refusal:
+        slots, traffic = self._scheduler.slots, self._scheduler.traffic
+        reply_s = traffic.output_tokens.value * engines[0].forecast.decode_step_s
+        retry_at = slots.claim(
+            request,
+            engines,
+            patient_until=request.arrived_at + reply_s,
+            now=self._now,
+            is_overdue=stage is Stage.OVERDUE,
+        )
+        engine = slots.claimed_engine(adapter)
+        full = [engine.id] if engine else []
+        return Refusal(Wait.ADAPTER, retry_at, LORA_SLOTS, (Wait.ADAPTER, adapter), full)
 
     def _is_late(self, request: Request) -> bool:
         least_s = request.price + SHORTEST_TTFT_STEPS * self._scheduler.times.idle_step_s
@@ -149,7 +163,7 @@ class Round:
                 share = guard.rotation_share * scheduler.in_force.cache.rotation_boost
                 scheduler.warm.rotated(request.price / (share * len(self._placer.engines)), now)
             if reservation := scheduler.reservation:
-                reservation.count(line, scheduler.work_s(request), guard)
+                reservation.count(line, scheduler.work_s(request), guard, len(self._placer.engines))
                 if line is reservation.line:
                     self._release_engines(reservation)
 
@@ -172,7 +186,7 @@ class Round:
         elif refusal.cause is Wait.ROOM and refusal.parked_for is None:
             # As published, nothing passes a request that lacks room.
             length = request.length if self._weighs_harm else -inf
-            self._no_room = (length, refusal._replace(event=ANY_ENGINE))
+            self._no_room = (length, refusal)
 
     # The guard
 
@@ -191,28 +205,29 @@ class Round:
             if self._seniority(held.line) <= self._seniority(line):
                 return
             held.line = line
-        held.keep(refusal.full, scheduler.guard, len(self._placer.engines))
+        held.keep(refusal.full, scheduler.guard, len(self._placer.engines), self._now)
 
     def _seniority(self, line: Line) -> tuple[Priority, int, float]:
         return line.key.priority, self._backlog.turns_ahead(line.head), line.head.arrived_at
 
     def _release_engines(self, reservation: Reservation) -> None:
-        reservation.engines = ()
+        reservation.release()
         self._no_room = None
         self._backlog.refusals.wake_all()
 
-    def _barred(self, line: Line, request: Request) -> list[str] | tuple[()]:
+    def _barred(self, line: Line, request: Request) -> Sequence[str]:
         """The reserved engines, unless this request may pass."""
-        held = self._scheduler.reservation
-        if not held or not held.engines or not held.line.size or line is held.line:
+        held, guard = self._scheduler.reservation, self._scheduler.guard
+        if not held or not guard or not held.engines or not held.line.size or line is held.line:
             return ()
         own_turn = (request.priority, self._backlog.turns_ahead(request))
         holders_turn = self._seniority(held.line)[:2]
         if own_turn == holders_turn:
-            passes = held.lets_pass(self._scheduler.traffic.share_shorter(request.length))
+            share_shorter = self._scheduler.traffic.share_shorter(request.length)
+            passes = held.lets_pass(share_shorter, guard, self._now)
         else:
             passes = own_turn < holders_turn
-        return () if passes else list(held.engines)
+        return () if passes else held.engines
 
     def _may_evict(self, line: Line, request: Request) -> bool:
         """Whether it is this cold request's turn to be rotated in, at the cost of warm contexts."""

@@ -178,7 +178,7 @@ class Scheduler:
         if now >= self._tidy_at:
             self._tidy(now)
         overdue_s = guard.overdue_s if guard else inf
-        overdue_at = backlog.mark_overdue(now - overdue_s, now) + overdue_s
+        overdue_at = backlog.mark_overdue(overdue_s, now)
         backlog.refusals.wake_due(now)
         leases = self._run_round(overdue_s, now) if any(backlog.refusals.open.values()) else []
         self.wake_at = inf
@@ -238,7 +238,8 @@ class Scheduler:
 
     def _set_terms(self, request: Request, length: int) -> None:
         """Gives a request its length, its price and its objective."""
-        request.serial = self._serial = self._serial + 1
+        self._serial += 1
+        request.serial = request.serial or self._serial
         request.length, request.price = length, price_of(request, length, self.times)
         ttft_s, tpot_s = self.slo.objective_of(request) if self._weighs_harm else NO_OBJECTIVE
         request.has_deadline = ttft_s < inf

@@ -1,5 +1,7 @@
 """What every ordering must do, and where each one differs."""
 
+from math import inf
+
 import pytest
 
 from ewsjf_ray.scheduling.request import Priority
@@ -52,7 +54,7 @@ def test_a_retry_keeps_its_age_and_avoids_the_engine_that_failed(ordering):
 @every_ordering
 def test_requests_wait_for_an_engine_that_is_not_draining(ordering):
     scheduler = scheduler_with(ROOMY, ordering=ordering)
-    scheduler.drain_engine("0")
+    scheduler.pause_engine("0", until=inf)
     submit(scheduler, 100)
     assert admitted(scheduler) == []
     scheduler.add_engine("new", ROOMY)

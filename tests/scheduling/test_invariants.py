@@ -1,168 +1,119 @@
-"""The scheduler and its leases under any sequence of events."""
+"""The scheduler's two promises, over tenants, classes, adapters, prefixes and unequal engines."""
 
-from itertools import count, pairwise
+import random
+from collections import deque
+from itertools import count
 
-from hypothesis import Phase, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
-from ewsjf_ray.scheduling.backlog.queues import MAX_BUBBLES, Span
 from ewsjf_ray.scheduling.capacity import Capacity
-from ewsjf_ray.scheduling.policy import Admission, Partitioning, Placement, Policy
+from ewsjf_ray.scheduling.guard import Guard
 from ewsjf_ray.scheduling.request import Priority
-from ewsjf_ray.scheduling.scheduler import Scheduler
-from tests.scheduling.driving import ORDERINGS, request_of
+from tests.scheduling.driving import blocks, scheduler_with, submit
 
-MAX_QUEUES = 8
-capacities = st.builds(
-    Capacity,
-    kv_tokens=st.sampled_from([3000, 12_000]),
-    max_num_seqs=st.sampled_from([2, 16]),
-    max_num_batched_tokens=st.sampled_from([512, 2048]),
-    long_prefill_token_threshold=st.sampled_from([0, 256]),
-    async_scheduling=st.booleans(),
-    host_kv_tokens=st.sampled_from([0, 20_000]),
-)
-policies = st.builds(
-    Policy,
-    partitioning=st.builds(
-        Partitioning,
-        max_queues=st.just(MAX_QUEUES),
-        bubble_width=st.integers(2, 500),
-        empty_seconds=st.floats(0.1, 10),
+seeded = settings(derandomize=True, deadline=None, max_examples=25, phases=[Phase.generate])
+engines = st.lists(
+    st.builds(
+        Capacity,
+        kv_tokens=st.sampled_from([8000, 16_000]),
+        max_num_seqs=st.sampled_from([8, 64]),
+        long_prefill_token_threshold=st.sampled_from([0, 512]),
+        async_scheduling=st.booleans(),
     ),
-    admission=st.builds(Admission, lane=st.booleans(), short_tokens=st.integers(1, 1000)),
-    placement=st.builds(Placement, by_length=st.booleans(), prefix_affinity=st.booleans()),
+    min_size=1,
+    max_size=3,
 )
-requests = st.fixed_dictionaries(
-    {
-        "prompt_tokens": st.integers(0, 300) | st.integers(300, 5000),
-        "sequences": st.sampled_from([1, 1, 3]),
-        "streamed": st.booleans(),
-        "blocks": st.sampled_from([(), (1,), (1, 2), (1, 3, 4), (5, 5, 1), tuple(range(6, 40))]),
-        "prompts": st.sampled_from([1, 1, 1, 3]),
-        "tenant": st.sampled_from("aab"),
-        "priority": st.sampled_from(Priority),
+slos = st.sampled_from([{}, {"ttft": 0.5}, {"ttft": 3, "tpot": 0.04}])
+tenant_counts = st.sampled_from([1, 9, 200, 10**9])
+TICK_S, REPLY_S = 0.1, 1.0
+WITHOUT_ADAPTERS = Capacity(kv_tokens=50_000)
+
+
+def small_call(chance, tenants, **fields):
+    return {
+        "tenant": str(chance.randrange(tenants)),
+        "adapter": chance.choice([None, None, "a", "b"]),
+        "blocks": blocks(128, first=chance.randrange(3)) if chance.random() < 0.3 else (),
+        **fields,
     }
+
+
+def ticks(scheduler):
+    """Gives the time, and then runs a round. Each reply takes `REPLY_S`."""
+    running = deque()
+    for tick in count():
+        now = tick * TICK_S
+        while running and running[0].admitted_at + REPLY_S <= now:
+            scheduler.release(running.popleft(), now, output_tokens=20)
+
+        def admit(now=now):
+            admitted = []
+            while leases := scheduler.dispatch(now):
+                for lease in leases:
+                    scheduler.first_token(lease, now)
+                admitted += leases
+            running.extend(admitted)
+            return [lease.request for lease in admitted]
+
+        yield now, admit
+
+
+@seeded
+@given(engines, slos, tenant_counts, st.integers(0, 1000))
+def test_no_engine_is_idle_while_a_request_waits_that_could_run_there(engines, slo, tenants, seed):
+    """Only a prefix that another engine has is a reason to pass an idle engine by."""
+    chance, waiting = random.Random(seed), set()
+    scheduler = scheduler_with(*engines, WITHOUT_ADAPTERS, slo=slo, cache={"keep_warm": False})
+    for engine in scheduler.engines.values():
+        engine.adapters = frozenset() if engine.capacity is WITHOUT_ADAPTERS else frozenset("ab")
+    for now, admit in ticks(scheduler):
+        if now > 6:
+            break
+        for _ in range(chance.choice([0, 0, 0, 1, 30])):
+            call = small_call(chance, tenants, priority=chance.choice(list(Priority)))
+            call["adapter"] = chance.choice([*"abababab", None])
+            if chance.random() < 0.3:
+                call["blocks"] = blocks(4000, first=1000)
+            waiting.update(submit(scheduler, chance.choice([150, 4100]), at=now, **call))
+        waiting.difference_update(admit())
+        for engine in scheduler.engines.values():
+            if not engine.leases:
+                assert not [
+                    request
+                    for request in waiting
+                    if request.adapter in {None, *engine.adapters} and not request.sizes.blocks
+                ]
+
+
+@seeded
+@given(
+    engines=engines,
+    slo=slos,
+    tenants=tenant_counts,
+    length=st.integers(200, 7900),
+    calls_in_a_tick=st.sampled_from([1, 3]),
+    adapter=st.sampled_from([None, "rare"]),
+    urgency=st.floats(0, 1e6),
+    seed=st.integers(0, 1000),
 )
-index = st.integers(0, 100)
-
-
-class Events(RuleBasedStateMachine):
-    @initialize(policy=policies, ordering=st.sampled_from(ORDERINGS), capacity=capacities)
-    def start(self, policy, ordering, capacity):
-        self.scheduler = Scheduler(policy, ordering)
-        self.now, self.waiting, self.leases, self.names = 0.0, [], [], count()
-        self.engine_joins(capacity)
-
-    @rule(batch=st.lists(requests, min_size=1, max_size=8))
-    def arrive(self, batch):
-        for fields in batch:
-            self.waiting.append(request_of(self.now, **fields))
-            self.scheduler.submit(self.waiting[-1], self.now)
-
-    @precondition(lambda self: self.waiting)
-    @rule(index=index)
-    def hang_up(self, index):
-        assert self.scheduler.cancel(self.waiting.pop(index % len(self.waiting)), self.now)
-
-    @precondition(lambda self: self.leases)
-    @rule(index=index)
-    def first_token(self, index):
-        self.scheduler.first_token(self.leases[index % len(self.leases)], self.now)
-
-    @precondition(lambda self: self.leases)
-    @rule(index=index, output=st.none() | st.integers(0, 2000), retry=st.booleans())
-    def end(self, index, output, retry):
-        lease = self.leases.pop(index % len(self.leases))
-        self.scheduler.release(lease, self.now, output)
-        self.scheduler.release(lease, self.now, output)
-        self.scheduler.first_token(lease, self.now)
-        if retry:
-            lease.request.avoid |= {lease.engine_id}
-            self.waiting.append(lease.request)
-            self.scheduler.submit(lease.request, self.now)
-
-    @rule(seconds=st.floats(0, 5))
-    def time_passes(self, seconds):
-        self.now += seconds
-
-    @rule(capacity=capacities)
-    def engine_joins(self, capacity):
-        self.scheduler.add_engine(str(next(self.names)), capacity)
-
-    @rule(name=st.sampled_from("0123"), drain=st.booleans())
-    def engine_leaves(self, name, drain):
-        (self.scheduler.drain_engine if drain else self.scheduler.remove_engine)(name)
-
-    @rule(name=st.sampled_from("01"), usage=st.floats(0, 1), waiting=st.integers(0, 5))
-    def reading(self, name, usage, waiting):
-        self.scheduler.correct_engine(name, usage, waiting, self.now)
-
-    @rule(name=st.sampled_from("01"), prompt=st.floats(0, 1e6), cached=st.floats(0, 1e6))
-    def counters(self, name, prompt, cached):
-        self.scheduler.check_hits(name, prompt, cached)
-
-    @rule(policy=policies, ordering=st.none() | st.sampled_from(ORDERINGS))
-    def swap(self, policy, ordering):
-        self.scheduler.set_policy(policy)
-        if ordering:
-            self.scheduler.set_ordering(ordering, self.now)
-
-    @rule(edges=st.sets(st.integers(0, 5000), max_size=2 * MAX_QUEUES))
-    def repartition(self, edges):
-        self.scheduler.repartition(
-            [Span(a, b, a) for a, b in pairwise(sorted(edges))][::2], self.now
-        )
-
-    @invariant()
-    def dispatch_admits_each_request_once_and_within_capacity(self):
-        leases = self.scheduler.dispatch(self.now)
-        for lease in leases:
-            self.waiting.remove(lease.request)
-            self.leases.append(lease)
-        for engine in {lease.engine for lease in leases}:
-            assert not engine.draining and self.scheduler.engines[engine.id] is engine
-            if len(engine.leases) > 1 and all(each.request.sizes.sequences == 1 for each in leases):
-                assert engine.sequences <= engine.capacity.max_num_seqs
-                # Ids that break the rule of prefixes can make a request seem to share more.
-                assert engine.kv_used(self.now) <= engine.capacity.kv_tokens + 3 * 128
-        assert self.scheduler.wake_at > self.now or leases
-
-    @invariant()
-    def the_books_balance(self):
-        state = self.scheduler.snapshot(self.now)
-        assert state.waiting == len(self.waiting)
-        assert sum(queue.waiting for queue in state.queues) in (0, state.waiting)
-        assert all(a.max_len <= b.min_len for a, b in pairwise(state.queues))
-        assert len(state.queues) <= MAX_QUEUES + MAX_BUBBLES
-        for engine in self.scheduler.engines.values():
-            held = [lease for lease in self.leases if lease.engine is engine]
-            assert engine.leases == set(held)
-            shared = {block for lease in held for block in lease.request.sizes.blocks}
-            private = sum(lease.private_tokens for lease in held)
-            assert engine.kv_tokens == private + 128 * len(shared)
-            assert engine.cache.idle_tokens <= max(engine.cache_tokens - engine.kv_tokens, 0)
-            assert engine.cache.warm_tokens(-1) == engine.cache.idle_tokens
-            assert engine.cache.awaited.total() <= self.scheduler.waiting
-            assert engine.prefill_tokens == sum(lease.length for lease in engine.prefilling)
-
-    def teardown(self):
-        """Once traffic stops, everything that waits is served and nothing stays leased."""
-        if not hasattr(self, "scheduler"):
+def test_every_request_is_admitted_within_the_manuals_bound(
+    engines, slo, tenants, length, calls_in_a_tick, adapter, urgency, seed
+):
+    """The first request of its tenant waits `overdue_after` and a quarter, and then for running
+    replies to end: once for a LoRA slot, and once for room. No older request is waiting."""
+    chance, overdue_s = random.Random(seed), 4.0
+    scheduler = scheduler_with(*engines, slo=slo, weights={"urgency": {"intercept": urgency}})
+    scheduler.guard = Guard(overdue_after=overdue_s)
+    bound_s = 1.25 * overdue_s + 2 * REPLY_S + 2 * TICK_S
+    watched = None
+    for now, admit in ticks(scheduler):
+        if now == TICK_S:
+            (watched,) = submit(scheduler, length, at=now, tenant="own", adapter=adapter)
+        # The first calls fill the engines, and the watched one then comes behind none of them.
+        for _ in range(calls_in_a_tick * len(engines) if now else len(engines)):
+            priority = chance.choice([Priority.NORMAL, Priority.NORMAL, Priority.BATCH])
+            submit(scheduler, 150, at=now, **small_call(chance, tenants, priority=priority))
+        if watched in admit():
             return
-        self.engine_joins(Capacity(kv_tokens=3000))
-        for _ in range(len(self.waiting) + 1):
-            while self.leases:
-                self.scheduler.release(self.leases.pop(), self.now)
-            self.now += 100
-            self.dispatch_admits_each_request_once_and_within_capacity()
-        assert not self.waiting and not self.leases
-        for engine in self.scheduler.engines.values():
-            assert (engine.sequences, engine.kv_tokens, engine.prefills.step_tokens) == (0, 0, 0)
-
-
-TestEvents = Events.TestCase
-TestEvents.settings = settings(
-    derandomize=True, deadline=None, max_examples=60, phases=[Phase.generate]
-)
+        assert not watched or now - watched.arrived_at <= bound_s

@@ -5,8 +5,8 @@ import pytest
 from ewsjf_ray.scheduling.backlog.queues import MAX_BUBBLES, QueueSet, Span
 from ewsjf_ray.scheduling.backlog.score import queue_weights, score
 from ewsjf_ray.scheduling.capacity import Capacity
-from ewsjf_ray.scheduling.cost import PrefillCost
 from ewsjf_ray.scheduling.policy import Partitioning, Policy, Weight, Weights
+from ewsjf_ray.scheduling.step_times import StepTimes
 from tests.scheduling.driving import ONE_AT_A_TIME, ROOMY, admitted, scheduler_with, serve, submit
 
 TWO_QUEUES = [Span(100, 200, 150), Span(1000, 2000, 1500)]
@@ -19,7 +19,9 @@ def test_eq_1():
 
 
 def test_prefill_cost_is_quadratic():
-    assert PrefillCost(0.02, 1e-4, 1e-8)(2000) == pytest.approx(0.02 + 0.2 + 0.04)
+    scheduler = scheduler_with()
+    scheduler.prior = StepTimes(0.02, 1e-4, 1e-8, 0, 0)
+    assert submit(scheduler, 2000)[0].price == pytest.approx(0.02 + 0.2 + 0.04)
 
 
 def test_weights_follow_the_mean_length_and_stay_positive():
@@ -30,7 +32,7 @@ def test_weights_follow_the_mean_length_and_stay_positive():
 
 def test_a_queue_is_scored_by_its_oldest_request_and_its_own_weights():
     scheduler = scheduler_with(spans=TWO_QUEUES, weights={"urgency": {"slope": 0.002}})
-    scheduler.cost = PrefillCost(0, 0.001, 0)
+    scheduler.prior = StepTimes(0, 0.001, 0, 0, 0)
     submit(scheduler, 1999, at=0.0)
     submit(scheduler, 1000, at=1.0)
     # qf = 2/2000, w_urgency = 0.002 * 1500 + 1, cs = 3.998 / 1.999, ln 2000 = 7.6009
@@ -98,15 +100,12 @@ def test_a_queue_of_slow_traffic_is_kept():
 
 @pytest.mark.parametrize("ordering", ["paper", "ewsjf"])
 def test_algorithm_1_fills_from_the_best_queue_then_from_its_neighbours(ordering):
-    eager = {"patience": 0}
-    scheduler = scheduler_with(
-        Capacity(100_000), spans=FOUR_QUEUES, ordering=ordering, placement=eager
-    )
+    scheduler = scheduler_with(Capacity(100_000), spans=FOUR_QUEUES, ordering=ordering)
     scheduler.guard = None
     submit(scheduler, 160, at=0.0)
-    submit(scheduler, 10, 100, 240, 400, at=1.0)
+    submit(scheduler, 10, 100, 240, 400, at=100.0)
     # By score alone the 10 would follow the 160, but its queue is not adjacent.
-    assert admitted(scheduler, 1.0) == [160, 240, 100, 400, 10]
+    assert admitted(scheduler, 110.0) == [160, 240, 100, 400, 10]
 
 
 def test_backfill_leaves_the_room_that_the_winner_waits_for():

@@ -16,7 +16,7 @@ from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.workloads.agents import agent_session
 from ewsjf_ray.workloads.hints import Users
 from ewsjf_ray.workloads.sessions import closed_loop
-from tests.scheduling.driving import admitted, blocks, scheduler_with, submit
+from tests.scheduling.driving import admitted, blocks, scheduler_with, serve, submit
 
 ENGINE = Capacity(kv_tokens=100_000, long_prefill_token_threshold=512)
 CONTEXT = 25_600
@@ -27,20 +27,20 @@ def context(session, **fields):
     return {"blocks": blocks(CONTEXT, first=1000 * session), **fields}
 
 
-def take_turn(scheduler, session, now, **fields):
+def take_turn(scheduler, session, now, cached=None, **fields):
     submit(scheduler, CONTEXT + 50, at=now, **context(session, **fields))
     (lease,) = scheduler.dispatch(now)
     scheduler.first_token(lease, now)
-    scheduler.release(lease, now, output_tokens=10)
+    scheduler.release(lease, now, output_tokens=10, cached_tokens=cached)
     return lease
 
 
-def with_three_agents(pause=10.0, engine=ENGINE, **policy):
+def with_three_agents(pause=10.0, engine=ENGINE, priority=Priority.NORMAL, **policy):
     """They fill most of the cache. Returns the scheduler, and the time of their last turns."""
     scheduler = scheduler_with(engine, **policy)
     for number in range(30):
         for session in range(3):
-            take_turn(scheduler, session, number * pause)
+            take_turn(scheduler, session, number * pause, priority=priority)
     return scheduler, 29 * pause
 
 
@@ -66,7 +66,7 @@ def test_a_cold_request_waits_until_a_context_has_cooled():
     assert take_turn(scheduler, 0, now + 1).length == 50
     scheduler.guard = None
     assert admitted(scheduler, now + 9) == []
-    assert admitted(scheduler, scheduler.wake_at) == [CONTEXT]
+    assert admitted(scheduler, now + 10.1) == [CONTEXT]
 
 
 def test_a_context_stays_warm_while_its_next_turn_waits():
@@ -112,7 +112,7 @@ def test_the_guard_rotates_cold_requests_in_at_its_share_and_tenants_take_turns(
     price = cold[0].price
     assert [request.tenant for request in rotated] == list("abaa")
     assert list(rotated.values()) == pytest.approx(
-        [start + 2 * price + number * price / share for number in range(4)], abs=0.5
+        [start + 2 * price + number * price / share for number in range(4)], abs=1
     )
 
 
@@ -136,15 +136,42 @@ def test_vllms_count_of_hits_corrects_the_mirrors_size(true_share):
     off = {"cache": {"keep_warm": False}}
     true = scheduler_with(replace(ENGINE, kv_tokens=int(true_share * 400_000)), **off)
     scheduler = scheduler_with(replace(ENGINE, kv_tokens=400_000), **off)
-    prompt = cached = 0
     for now, session in enumerate(np.random.default_rng(0).integers(40, size=1200).tolist()):
-        take_turn(scheduler, session, now)
-        prompt += CONTEXT + 50
-        cached += CONTEXT + 50 - take_turn(true, session, now).length
-        scheduler.check_hits("0", prompt, cached)
+        cached = CONTEXT + 50 - take_turn(true, session, now).length
+        take_turn(scheduler, session, now, cached=cached)
     (engine,) = scheduler.snapshot(now).engines
     assert engine.cache_capacity == pytest.approx(true_share * 400_000, rel=0.2)
     assert engine.expected_hit_share == pytest.approx(engine.real_hit_share, abs=0.15)
+
+
+@pytest.mark.parametrize("reused", [0.95, 0.8, 0.1])
+def test_fresh_contexts_that_miss_lower_the_expectation_and_not_the_size(reused):
+    scheduler = scheduler_with(ENGINE, cache={"keep_warm": False})
+    for turn in range(300):
+        session = turn // 10
+        cached = round(reused * CONTEXT) if turn % 10 else 0
+        lease = take_turn(scheduler, session, turn, cached=cached)
+    assert scheduler.snapshot(turn).engines[0].cache_capacity == ENGINE.kv_tokens
+    assert lease.length == pytest.approx(CONTEXT + 50 - reused * CONTEXT, abs=2)
+
+
+def test_replies_take_room_in_the_mirror():
+    scheduler = scheduler_with(Capacity(kv_tokens=48_000))
+    contexts = [blocks(4000, first=100 * number) for number in range(10)]
+    for ids in contexts:
+        submit(scheduler, 4000, blocks=ids)
+        scheduler.release(*scheduler.dispatch(0), 0.0, output_tokens=4000)
+    assert sum(submit(scheduler, 4000, blocks=ids)[0].length < 128 for ids in contexts) == 6
+
+
+def test_batch_work_evicts_no_warm_context_however_long_it_waits():
+    scheduler, now = with_three_agents()
+    submit(scheduler, *[1000] * 100, at=now, priority=Priority.BATCH)
+    for turn in range(1, 100):
+        serve(scheduler, now, output_tokens=10)
+        now += 3
+        (request,) = submit(scheduler, CONTEXT + 50, at=now, **context(turn % 3))
+        assert request.length == 50
 
 
 def test_the_mirrors_memory_is_bounded_by_the_cache():

@@ -86,13 +86,13 @@ class Backlog:
         place.line, place.entry = self._enter(request, place.tenant, place.queue, stage, parked_for)
         return place.line
 
-    def mark_overdue(self, arrived_by: float, now: float) -> float:
-        """Moves the requests of that age. Returns when the oldest of the others arrived."""
+    def mark_overdue(self, overdue_s: float, now: float) -> float:
+        """Moves the requests that have waited that long. Returns when the next one will have."""
         while self._by_age:
-            arrived_at, serial, request = self._by_age[0]
-            place = self._places.get(request) if request.serial == serial else None
-            if place and arrived_at > arrived_by:
-                return arrived_at
+            arrived_at, _, request = self._by_age[0]
+            place = self._places.get(request)
+            if place and arrived_at + overdue_s > now:
+                return arrived_at + overdue_s
             heappop(self._by_age)
             if place:
                 self.move(request, Stage.OVERDUE, place.line.key.parked_for, now)

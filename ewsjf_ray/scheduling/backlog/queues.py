@@ -43,6 +43,7 @@ class QueueSet:
     def __init__(self, policy: Policy, spans: Iterable[Span] = (), now: float = 0.0) -> None:
         self._policy = policy
         self._joined = 0
+        self.queues: list[Queue] = []
         self.replace(spans, now)
 
     def replace(self, spans: Iterable[Span], now: float) -> None:
@@ -118,7 +119,12 @@ class QueueSet:
 
     def _new_queue(self, span: Span, now: float, *, bubble: bool) -> Queue:
         weights = queue_weights(self._policy.weights, span.mean_length)
-        return Queue(span, weights, bubble, empty_since=now, last_joined=self._joined)
+        overlapping = (
+            queue.last_joined
+            for queue in self.queues
+            if queue.span.min_len < span.max_len and span.min_len < queue.span.max_len
+        )
+        return Queue(span, weights, bubble, now, last_joined=max(overlapping, default=-RECENT))
 
     def _set(self, queues: list[Queue]) -> None:
         self.queues = queues

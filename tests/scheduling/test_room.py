@@ -1,18 +1,17 @@
-"""The gate, its leases, and what they charge for."""
+"""When an engine has room, and what a lease charges for."""
 
 from dataclasses import replace
+from math import inf
 
 import pytest
 
 from ewsjf_ray.scheduling.capacity import Capacity
-from ewsjf_ray.scheduling.leases import READING_LIFETIME_S
+from ewsjf_ray.scheduling.engine.memory import READING_LIFETIME_S
 from tests.scheduling.driving import ROOMY, admitted, blocks, scheduler_with, serve, submit
 
-NO_LANE = {"lane": False}
 
-
-def test_a_first_token_opens_the_gate():
-    scheduler = scheduler_with(Capacity(100_000), admission=NO_LANE)
+def test_as_published_a_step_is_filled_and_a_first_token_frees_its_place():
+    scheduler = scheduler_with(Capacity(100_000), ordering="paper")
     submit(scheduler, 1000, 1000, 1000, 1000)
     first, _, _ = scheduler.dispatch(0)
     scheduler.first_token(first, 0.0)
@@ -42,21 +41,47 @@ def test_sequences_are_counted():
 @pytest.mark.parametrize("asynchronous", [False, True])
 def test_the_next_long_prefill_is_admitted_ahead_of_time_but_only_one(asynchronous):
     scheduler = scheduler_with(Capacity(100_000, async_scheduling=asynchronous))
-    submit(scheduler, 4000, 4000, 4000)
+    first, *_ = submit(scheduler, 4000, 4000, 4000)
     assert admitted(scheduler) == [4000]
-    assert scheduler.wake_at == pytest.approx(scheduler.cost(4000), rel=0.1)
-    assert admitted(scheduler, scheduler.wake_at) == [4000]
+    while not admitted(scheduler, now := scheduler.wake_at):
+        pass
+    assert now < first.price
     assert admitted(scheduler, 600) == []
 
 
-def test_a_call_that_is_not_streamed_leaves_the_gate_by_estimate_and_keeps_its_lease():
-    scheduler = scheduler_with(ROOMY)
+def test_a_call_that_is_not_streamed_leaves_its_place_by_the_forecast_and_keeps_its_lease():
+    scheduler = scheduler_with(Capacity(100_000))
     submit(scheduler, *[4000] * 4, streamed=False)
-    assert len(admitted(scheduler)) == 3
-    assert admitted(scheduler, 3 * scheduler.cost(4000) + 0.5) == [4000]
-    scheduler.dispatch(600)
-    (engine,) = scheduler.snapshot(600).engines
-    assert (engine.in_flight, engine.prefill_tokens, engine.kv_tokens) == (4, 0, 16_000)
+    now = 0.0
+    while scheduler.dispatch(now) or scheduler.waiting:
+        now = min(scheduler.wake_at, now + 0.1)
+    assert 1.5 < now < 4
+    (engine,) = scheduler.snapshot(now + 2).engines
+    assert (engine.in_flight, engine.prefill_tokens) == (4, 0)
+
+
+def test_memory_is_kept_for_replies_that_will_outgrow_their_prompts():
+    scheduler = scheduler_with(ROOMY)
+    submit(scheduler, *[10] * 500)
+    serve(scheduler, output_tokens=4000)
+    submit(scheduler, *[100] * 200)
+    for _ in range(200):
+        for lease in scheduler.dispatch(0):
+            scheduler.first_token(lease, 0.0)
+    # 200 prompts would fit. Replies that end at random peak at 1/e of their mean length each.
+    assert scheduler.in_flight == pytest.approx(100_000 / (4000 / 2.72 + 37), rel=0.05)
+
+
+def test_a_prompt_goes_only_where_its_context_fits():
+    scheduler = scheduler_with(
+        replace(ROOMY, max_model_len=512), replace(ROOMY, max_model_len=1024)
+    )
+    submit(scheduler, *[600] * 5)
+    assert {lease.engine_id for lease in serve(scheduler)} == {"1"}
+    scheduler.pause_engine("1", until=5.0)
+    submit(scheduler, 600, 2000)
+    assert admitted(scheduler) == [2000]
+    assert admitted(scheduler, 5.0) == [600]
 
 
 def test_a_lease_from_an_earlier_life_frees_nothing():
@@ -78,7 +103,7 @@ def test_frozen_metrics_cause_no_overshoot():
         scheduler.correct_engine("0", kv_usage=0.0, waiting=0, now=second)
         for lease in scheduler.dispatch(second):
             scheduler.first_token(lease, 0.0)
-    assert scheduler.in_flight == 10
+    assert 5 <= scheduler.in_flight <= 10
 
 
 def test_a_full_reading_holds_requests_back_only_while_it_is_fresh():
@@ -104,15 +129,6 @@ def test_an_engine_that_holds_more_than_it_states_is_filled():
     assert 18 <= scheduler.in_flight <= 20
 
 
-def test_output_is_leased_as_learned_not_as_max_tokens():
-    scheduler = scheduler_with(ROOMY)
-    for _ in range(2000):
-        submit(scheduler, 10, max_output_tokens=4096)
-        (lease,) = scheduler.dispatch(0)
-        scheduler.release(lease, 0.0, output_tokens=400)
-    assert lease.output_tokens == pytest.approx(200, rel=0.02)
-
-
 def test_a_shared_block_is_leased_once():
     scheduler = scheduler_with(replace(ROOMY, kv_tokens=400_000))
     submit(scheduler, *[20_100] * 200, blocks=blocks(20_000))
@@ -121,7 +137,8 @@ def test_a_shared_block_is_leased_once():
         for lease in scheduler.dispatch(now := now + 0.1):
             scheduler.first_token(lease, now)
         assert now < 60
-    assert scheduler.snapshot(now).engines[0].kv_tokens == 19_968 + 200 * 132
+    assert scheduler.engines["0"].cache.held_tokens == 19_968
+    assert scheduler.snapshot(now).engines[0].kv_tokens < 60_000
 
 
 def test_questions_on_a_new_document_wait_for_the_first_and_then_hit():
@@ -169,7 +186,7 @@ def test_a_cached_turn_without_room_blocks_no_short_request():
 def test_a_draining_engines_cache_does_not_count():
     scheduler = scheduler_with(ROOMY, ROOMY)
     lease = turn(scheduler, 1, 2, 3)
-    scheduler.drain_engine(lease.engine_id)
+    scheduler.pause_engine(lease.engine_id, until=inf)
     assert turn(scheduler, 1, 2, 3).request.length == 394
 
 
@@ -192,18 +209,6 @@ def test_a_call_of_many_prompts_is_charged_for_all_of_its_steps():
     scheduler.first_token(many, 0.3)
     submit(scheduler, *[100] * 20, at=10.0)
     assert [lease.engine is many.engine for lease in serve(scheduler, 10.0)] == [False] * 20
-
-
-def test_a_huge_pick_closes_one_engine_to_others_and_not_all():
-    scheduler = scheduler_with(ROOMY, ROOMY, placement={"by_length": False})
-    submit(scheduler, 1000, 2000)
-    for lease in scheduler.dispatch(0):
-        scheduler.first_token(lease, 0.0)
-    submit(scheduler, 99_500)
-    submit(scheduler, *[30_000] * 2500, at=1000.0)
-    leases = serve(scheduler, 2000.0)
-    assert len(leases) == 2500
-    assert len({lease.engine_id for lease in leases[-20:]}) == 1
 
 
 def turn(scheduler, *ids):

@@ -1,11 +1,10 @@
-"""A request waits for work of about its own size or less, and passes what is much longer."""
+"""With no SLO, short requests pass long ones, and that costs no throughput."""
 
 from dataclasses import replace
 
 import pytest
 
 from ewsjf_ray.scheduling.backlog.queues import Span
-from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profiles import PROFILES
 from ewsjf_ray.simulation.rivals import LMETRIC, rival_on
@@ -13,7 +12,15 @@ from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.trace import Trace, TraceRequest
-from tests.scheduling.driving import ROOMY, admitted, blocks, scheduler_with, submit, with_traffic
+from tests.scheduling.driving import (
+    ROOMY,
+    admitted,
+    blocks,
+    scheduler_with,
+    start,
+    submit,
+    with_traffic,
+)
 
 ONE_A100 = Setup(PROFILES["llama3.1-8b-a100"], 1, Flags(4096, None, 512))
 MIXED = [150, 150, 150, 150, 2000] * 50
@@ -35,40 +42,21 @@ def test_a_request_behind_much_longer_ones_starts_within_a_second(ahead, length,
 
 
 @pytest.mark.parametrize("scale", [1, 16])
-@pytest.mark.parametrize(("admission", "passes"), [({}, True), ({"lane": False}, False)])
-def test_the_lanes_let_a_short_request_pass_at_any_scale(admission, passes, scale):
-    scheduler = scheduler_with(replace(ROOMY, kv_tokens=10**6), admission=admission)
+@pytest.mark.parametrize(("ordering", "passes"), [("ewsjf", True), ("fcfs", False)])
+def test_the_last_place_in_a_step_stays_free_for_a_short_request(ordering, passes, scale):
+    scheduler = scheduler_with(replace(ROOMY, kv_tokens=10**6), ordering=ordering)
     submit(scheduler, *[3000 * scale] * 6)
     scheduler.dispatch(0)
-    scheduler.dispatch(1000.0)
-    submit(scheduler, 100 * scale, at=1000.0)
-    assert admitted(scheduler, 1000.0) == [100 * scale] * passes
+    scheduler.dispatch(100.0)
+    submit(scheduler, 100 * scale, at=100.0)
+    assert admitted(scheduler, 100.0) == [100 * scale] * passes
 
 
-def test_long_lanes_leave_memory_for_shorter_ones():
-    engine = replace(ROOMY, kv_tokens=4100)
-    scheduler = with_traffic(scheduler_with(engine, placement={"patience": 0}), *MIXED)
-    submit(scheduler, 2000, 2000)
-    assert admitted(scheduler) == [2000]
-    submit(scheduler, 150, 150)
-    assert admitted(scheduler) == [150, 150]
-
-
-def test_an_express_engine_is_kept_clear_until_long_requests_have_waited():
-    scheduler = with_traffic(scheduler_with(*[ROOMY] * 4), *MIXED)
-    submit(scheduler, *[2000] * 40, at=1e6)
-    assert "0" not in {lease.engine_id for lease in scheduler.dispatch(1e6)}
-    submit(scheduler, 150, at=1e6)
-    assert [lease.engine_id for lease in scheduler.dispatch(1e6)] == ["0"]
-    patience = Policy().placement.patience * scheduler.cost(2000)
-    assert "0" in [lease.engine_id for lease in scheduler.dispatch(1e6 + patience)]
-
-
-def test_no_engine_is_kept_clear_without_short_traffic_or_with_the_lever_off():
-    off = with_traffic(scheduler_with(*[ROOMY] * 4, placement={"by_length": False}), *MIXED)
-    for scheduler in (scheduler_with(*[ROOMY] * 4), off):
-        submit(scheduler, *[2000] * 4, at=1e6)
-        assert len({lease.engine_id for lease in scheduler.dispatch(1e6)}) == 4
+def test_long_requests_leave_memory_for_shorter_ones():
+    scheduler = with_traffic(scheduler_with(replace(ROOMY, kv_tokens=4200)), *MIXED)
+    start(scheduler, 2000)
+    submit(scheduler, 2000, 150)
+    assert admitted(scheduler) == [150]
 
 
 def test_the_learned_queues_do_the_work_on_long_prompts():
