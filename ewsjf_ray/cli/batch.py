@@ -57,7 +57,8 @@ def batch(
     """
     path, client = Path(file), BatchClient(url)
     output = _checked_output(path, output)
-    if _BATCH_ID.fullmatch(file) and not path.exists():
+    is_an_id = bool(_BATCH_ID.fullmatch(file)) and not path.exists()
+    if is_an_id:
         state = client.retrieve(file)
     else:
         state = _find_or_submit(client, path, window, may_submit=not cancel)
@@ -71,7 +72,8 @@ def batch(
     except KeyboardInterrupt:
         tell([f"{state['id']} goes on. The same command attaches again, and --cancel stops it."])
         raise typer.Exit(INTERRUPTED) from None
-    if DIGEST_KEY in (state.get("metadata") or {}) and not keep:
+    # Whoever submitted a batch that is named by its id may still want its files.
+    if not (keep or is_an_id):
         for file_id in (state["input_file_id"], *file_ids):
             client.delete(file_id)
     _conclude(state, output if file_ids else None, as_json)

@@ -229,6 +229,7 @@ def test_a_cancelled_batch_stops_its_engines_and_accounts_for_every_line(app, cl
     assert [(each["id"], each["total"]) for each in shown] == [(batch.id, 400)]
     others = app.get("/ewsjf/status", headers={"Authorization": "Bearer key-1"}).json()
     assert others["batches"]["list"] == []
+    assert 0 < wait_until(lambda: app.manager.models[MODEL].pool.batch_pressure) <= 1
 
     assert client.batches.cancel(batch.id).status in ("cancelling", "cancelled")
     batch = ended(client, batch)
@@ -273,6 +274,11 @@ def test_the_command_attaches_again_and_writes_results_in_order(
     assert len(engines.calls) == 9
     assert {file.id for file in client.files.list()} == before
     assert "--output" in run(path).output
+
+    held = submit(client, [scripted("held", hold_at=0)])
+    assert run(held.id, "--cancel", "--output", tmp_path / "cancelled").exit_code == 1
+    assert json.loads((tmp_path / "cancelled").read_text())["error"]["code"] == "batch_cancelled"
+    client.files.retrieve(held.input_file_id)
 
 
 @pytest.mark.slow
