@@ -15,7 +15,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import (
+from ewsjf_ray.plugin.ewsjf_vllm_guard import (
     KEY_HEADER,
     LIMITS,
     LIMITS_PATH,
