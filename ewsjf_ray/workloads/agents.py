@@ -26,11 +26,11 @@ GROWTH = LogNormal(780, 1.16)
 OUTPUT = LogNormal(240, 0.95)
 PAUSE_S = LogNormal(11, 1.4)
 MEAN_TURNS = 100
-"""If it does not outgrow its context first, as most do."""
+"""Of a session that is not cut short. Most outgrow their context sooner."""
 
 
 def agent_session(rng: np.random.Generator) -> Session:
-    """Each turn sends all that came before, and a little more."""
+    """Draws a session in which each turn sends all that came before, and a little more."""
     count = int(rng.geometric(1 / MEAN_TURNS))
     prompts = np.cumsum(FIRST_PROMPT.draw(rng, 1) + GROWTH.draw(rng, count - 1))
     blocks = np.arange(MAX_CONTEXT // BLOCK_TOKENS)

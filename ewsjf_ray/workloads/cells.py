@@ -47,7 +47,7 @@ def read_numbers(cells: Sequence[str], lines: Sequence[int], separator: str) -> 
 
 
 def read_dates(cells: Sequence[str], lines: Sequence[int]) -> Column:
-    """Seconds from any origin."""
+    """Each date in seconds, from any origin."""
     for cell, line in zip(cells, lines, strict=True):
         if _MINUTES_AND_SECONDS.fullmatch(cell):
             raise TraceError(
@@ -122,7 +122,7 @@ def _count(cell: str, mark: str) -> float:
 
 
 def _date(cell: str, day_first: bool) -> float:
-    """A time with no zone is taken as UTC."""
+    """The date in Unix seconds. A time with no zone is taken as UTC."""
     if match := _DATE_WITH_YEAR_LAST.fullmatch(cell):
         one, mark, other, year, clock = match.groups()
         day, month = (one, other) if day_first or mark == "." else (other, one)

@@ -10,7 +10,7 @@ UNIT_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 @dataclass(frozen=True, slots=True)
 class Hints:
-    """Whatever is not given is told from the file."""
+    """How to read a log. Whatever is not given is worked out from the file."""
 
     prompt: str | None = None
     output: str | None = None

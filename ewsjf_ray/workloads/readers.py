@@ -42,7 +42,7 @@ class Reading:
 
 
 def read_trace(path: Path | str, max_rows: int | None = None, hints: Hints = NO_HINTS) -> Reading:
-    """Raises TraceError with the path, the line and the cause."""
+    """Reads the first `max_rows` of a log. A TraceError gives the path, line and cause."""
     try:
         with open_table(Path(path), prompt_test(hints)) as table:
             return _read(table, max_rows, hints)

@@ -42,7 +42,7 @@ _OPTIONAL = ("blocks", *(name for name in Details.model_fields if name != "id"))
 def trace_lines(
     trace: Trace, columns: Mapping[str, Sequence[Any]] | None = None
 ) -> Iterator[bytes]:
-    """`columns` adds one value to each request, such as a timing. NaN is written as null."""
+    """The trace's lines. `columns` adds a value to each request, and NaN is written as null."""
     options = orjson.OPT_APPEND_NEWLINE | orjson.OPT_SERIALIZE_NUMPY
     header = {"format": FORMAT, "format_version": FORMAT_VERSION}
     yield orjson.dumps({**header, "block_tokens": trace.block_tokens}, option=options)
@@ -70,7 +70,7 @@ def block_tokens_of(version: object, block_tokens: object) -> int:
 
 
 def details_of(cells: Mapping[str, Any]) -> Details | None:
-    """None if they are unreadable."""
+    """A line's optional keys, or None if they are unreadable."""
     try:
         return Details.model_validate(cells)
     except ValidationError:

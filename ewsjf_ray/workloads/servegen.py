@@ -109,7 +109,7 @@ def holds_traffic(path: Path) -> bool:
 
 
 def read_traffic(path: Path) -> Traffic:
-    """Raises TraceError with the path and the cause."""
+    """Reads a folder or an archive. A TraceError gives the path and the cause."""
     try:
         return _traffic_of(dict(files_in(path, _FILE_NAME.fullmatch)))
     except TraceError as error:

@@ -91,7 +91,10 @@ def _session(name: str, data: bytes) -> Session:
 def _add_turns(
     thread: _Agent, turns: list[Turn], after: Sequence[int], agent: int
 ) -> tuple[int, ...]:
-    """Sub-agents start together after their parent's last reply, and its next turn awaits them."""
+    """Appends an agent's turns, and returns those that whatever follows it must wait for.
+
+    Sub-agents start together after their parent's last reply, and its next turn awaits them.
+    """
     awaited, delegated_s = tuple(after), 0.0
     for entry in thread.requests:
         if isinstance(entry, _Agent):

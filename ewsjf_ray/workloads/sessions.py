@@ -43,7 +43,10 @@ DrawSession = Callable[[np.random.Generator], Session]
 
 
 def closed_loop(draw: DrawSession, users: Users, seed: int, context: int | None = None) -> Trace:
-    """A session ends where it outgrows the context, as an agent would compact it there."""
+    """Draws sessions for each user until the run is full.
+
+    A session ends where it outgrows the context, as an agent would compact it there.
+    """
     warm_up_s = WARM_UP_SHARE * users.duration_s
     stop_at = warm_up_s + users.duration_s
     builder = _Builder(users, min(context or inf, MAX_CONTEXT * users.size_scale))
@@ -77,7 +80,10 @@ class _Builder:
     def add(
         self, session: Session, clock: float, last: int | None, stop_at: float
     ) -> tuple[float, int | None]:
-        """Takes and returns the user's last request, and the earliest that it could end."""
+        """Appends a session after request `last`, which ends at `clock` at the earliest.
+
+        Returns the same two things for the session's own last request.
+        """
         users, first = self._users, len(self.rows)
         ids, agents = _Renumbered(self._block_ids), _Renumbered(self._agent_ids)
         ends_at: list[float] = []
@@ -92,7 +98,15 @@ class _Builder:
             after = tuple(first + each for each in turn.after) or opening
             blocks = self._blocks(turn, session.block_tokens, prompt, ids)
             self.rows.append(
-                TraceRequest(sent_at, prompt, output, blocks, 1, after, pause, agents[turn.agent])
+                TraceRequest(
+                    sent_at,
+                    prompt,
+                    output,
+                    blocks,
+                    after=after,
+                    pause_s=pause,
+                    session=agents[turn.agent],
+                )
             )
             ends_at.append(sent_at + output * FASTEST_TOKEN_S)
             if sent_at >= stop_at and not turn.agent:
@@ -100,7 +114,7 @@ class _Builder:
         return (ends_at[-1], len(self.rows) - 1) if ends_at else (clock, last)
 
     def _blocks(self, turn: Turn, size: int, prompt: int, ids: "_Renumbered") -> tuple[int, ...]:
-        """Each of ours is named after its position, and the recorded block in which it ends."""
+        """Names our blocks, each by its position and the recorded block in which it ends."""
         stride = self.block_tokens / self._users.size_scale / size
         whole = min(prompt // self.block_tokens, int(len(turn.blocks) / stride))
         shared = 0 if turn.agent else min(self._shared, whole)

@@ -30,7 +30,10 @@ def first(trace: Trace, requests: int) -> Trace:
 
 
 def select(trace: Trace, indices: Sequence[int]) -> Trace:
-    """These requests, in this order. A turn whose last one is left out finds that cached."""
+    """Keeps these requests, in this order.
+
+    If the turn before one of them is left out, the prefix that they share counts as cached.
+    """
     moved_to = {old: new for new, old in enumerate(indices)}
     rows = []
     for new, old in enumerate(indices):
@@ -49,7 +52,7 @@ def open_loop(trace: Trace) -> Trace:
 
 
 def at_once(trace: Trace) -> Trace:
-    """A turn still waits for the last reply."""
+    """Sends every request at time 0, except that a turn still waits for the last reply."""
     rows = [row._replace(arrived_at=0.0, pause_s=0.0) for row in trace.requests]
     return replace(trace, requests=rows)
 
