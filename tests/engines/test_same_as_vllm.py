@@ -157,6 +157,36 @@ def test_status_headers_and_body_are_vllms(app, direct, model, method, path, bod
     assert answer(app.request(method, path, headers=app.headers | headers, json=body)) == theirs
 
 
+TEXT = "Paris is the capital of France. " * 12
+LONG_QUESTION = [{"role": "user", "content": TEXT}]
+COUNTED = [
+    ("/v1/chat/completions", CHAT | {"messages": LONG_QUESTION, "n": 2, "temperature": 1}),
+    ("/v1/chat/completions", CHAT | {"kv_transfer_params": {"prompt_token_ids": [7] * 90}}),
+    ("/v1/chat/completions/batch", CHAT | {"messages": [QUESTION, LONG_QUESTION]}),
+    ("/v1/completions", PROMPT | {"prompt": ["a", TEXT], "truncate_prompt_tokens": 50}),
+    ("/v1/responses", RESPONSE | {"instructions": TEXT}),
+    ("/v1/messages", CHAT | {"system": TEXT, "thinking": {"type": "disabled"}}),
+    ("/inference/v1/generate", TOKENS | USAGE),
+    ("/invocations", CHAT),
+    ("/generative_scoring", {"query": TEXT, "items": ["a", "b c"], "label_token_ids": [5]}),
+    *((path, EMBED | {"input": ["Paris", TEXT]}) for path in ("/v1/embeddings", "/pooling")),
+    ("/v1/embeddings", EMBED | {"input": [[101, 7, 102], [101, 102]]}),
+    ("/v2/embed", {"model": "embedder", "texts": ["Paris", TEXT], "max_tokens": 20}),
+    ("/rerank", RERANK | {"query": TEXT}),
+    ("/rerank", RERANK | {"documents": [TEXT, "Paris"], "max_tokens_per_doc": 9}),
+    ("/score", SCORE | {"text_1": ["France", TEXT]}),
+    ("/classify", {"model": "reranker", "input": ["Paris", TEXT]}),
+]
+
+
+@pytest.mark.parametrize(("path", "body"), COUNTED, ids=[path for path, _ in COUNTED])
+def test_each_route_is_sized_as_vllm_counts_it(app, path, body):
+    """`tests/sizing/test_counts_as_vllm.py` has the tools and the renderers."""
+    response = app.post(path, json=body)
+    counts = re.findall(r'"(?:prompt|input|cache_\w+_input)_tokens": ?(\d+)', response.text)
+    assert int(response.headers["x-ewsjf-prompt-tokens"]) == sum(map(int, counts)), response.text
+
+
 def test_the_table_has_every_route_of_the_real_servers(app, direct):
     for model in app.status()["models"]:
         paths = direct(model, "GET", "/openapi.json").json()["paths"]
