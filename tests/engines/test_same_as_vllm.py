@@ -15,7 +15,7 @@ import anthropic
 import pytest
 import requests
 
-from ewsjf_ray.engines.plugin.ewsjf_vllm_guard import KEY_ENV, KEY_HEADER
+from ewsjf_ray.plugin.ewsjf_vllm_guard import KEY_ENV, KEY_HEADER
 from ewsjf_ray.vllm_api.routes import ROUTES
 from tests.engines.replicas import server_url
 from tests.harness import cpu_vllm, free_port, serve_run, wait_until
