@@ -9,6 +9,9 @@ from tests.harness import RayCluster
 from tests.harness.silent_call import silent_call_on
 from tests.shipping.manifests import tool
 
+# Settling a vLLM backend asks the Hub for the model's config.
+os.environ["HF_HUB_OFFLINE"] = "1"
+
 SLOW_FIXTURES = {"ray_cluster", "pod", "wheel", "browser"}
 SLOW_FILES = {
     "test_applications.py",
