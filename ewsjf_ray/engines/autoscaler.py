@@ -13,6 +13,7 @@ or a backlog stands.
 
 from collections import deque
 from math import ceil, exp, inf
+from operator import attrgetter
 from typing import NamedTuple
 
 from ewsjf_ray.config import AutoscalingSettings
@@ -35,6 +36,10 @@ class Need(NamedTuple):
     reason: str
 
 
+IDLE = Need(0, "it is idle")
+_engines = attrgetter("engines")
+
+
 class Autoscaler:
     def __init__(self, settings: AutoscalingSettings, engines: int, now: float) -> None:
         self.target = engines
@@ -55,19 +60,21 @@ class Autoscaler:
 
         `batch_pressure` is the rate that stored batches need over the rate that they get.
         """
-        need = self._need(scheduler, now, batch_pressure)
+        need, ahead = self._needs(scheduler, now, batch_pressure)
+        self._short_since = min(self._short_since, now) if ahead.engines > self.target else inf
+        is_due = now - self._short_since >= self._settings.upscale_delay
+        if is_due or (ahead.engines and not self.target):
+            self.target, self.reason = need = ahead
+            self._short_since = inf
+
+        # Only a need that has come keeps an engine. One that was projected just adds it.
         while self._peaks and self._peaks[-1][1].engines <= need.engines:
             self._peaks.pop()
         self._peaks.append((now, need))
         while self._peaks[0][0] < now - self._settings.downscale_delay:
             self._peaks.popleft()
-
-        self._short_since = min(self._short_since, now) if need.engines > self.target else inf
-        is_due = now - self._short_since >= self._settings.upscale_delay
-        if is_due or (need.engines and not self.target):
-            self.target, self.reason = need
-            self._short_since = inf
-        elif (peak := self._peaks[0][1]).engines < self.target:
+        peak = max(self._peaks[0][1], ahead, key=_engines)
+        if peak.engines < self.target:
             self.target, self.reason = peak
         return self.target
 
@@ -75,33 +82,30 @@ class Autoscaler:
         """Skips `downscale_delay`, as another model waits for GPUs."""
         self._peaks.clear()
 
-    def _need(self, scheduler: Scheduler, now: float, batch_pressure: float) -> Need:
+    def _needs(self, scheduler: Scheduler, now: float, batch_pressure: float) -> tuple[Need, Need]:
+        """For the traffic as it is, and as it will be once a new engine has started."""
         demand = scheduler.demand(now)
         engines = sum(not engine.draining for engine in scheduler.engines.values())
         # A short call may have come and gone since the last decision.
         has_had_call = scheduler.traffic.quiet_for(now) <= now - self._decided_at
         self._smooth(demand.engines_busy, _memory_in_use(scheduler, now), engines, now)
         if not (scheduler.waiting or scheduler.in_flight or batch_pressure or has_had_call):
-            return Need(0, "it is idle")
+            return IDLE, IDLE
 
-        # An engine that is asked for now serves the traffic of a few minutes later.
-        growth = 1 + min(max(self._busy / max(self._earlier_busy, 1e-9) - 1, 0), MOST_GROWTH)
-        busy = growth * self._busy + demand.backlog_s / CATCH_UP_S
-        needs = [
-            Need(max(ceil(busy / TARGET_USE), 1), "the work that arrives"),
-            # From memory / (n - busy) <= TARGET_USE.
-            Need(ceil(busy + growth * self._memory / TARGET_USE), "KV memory and sequence slots"),
-        ]
-        tpot_s = scheduler.slo.objective(1).tpot_s
-        if (spare := 1 - scheduler.times.idle_step_s / (TARGET_USE * tpot_s)) > 0:
-            needs.append(Need(ceil(busy / spare), "the SLO's time per token"))
+        floors = []
         if scheduler.slo.is_set and demand.late_share > LATE_SHARE and scheduler.waiting:
-            needs.append(Need(engines + 1, "requests are forecast to miss the SLO"))
+            floors.append(Need(engines + 1, "requests are forecast to miss the SLO"))
         if batch_pressure:
             idle = max(engines - self._busy, 0)
             wanted = engines + 1 if batch_pressure > 1 else ceil(self._busy + idle * batch_pressure)
-            needs.append(Need(wanted, "batches must end within their windows"))
-        return max(needs, key=lambda need: need.engines)
+            floors.append(Need(wanted, "batches must end within their windows"))
+
+        def at(growth: float) -> Need:
+            busy = growth * self._busy + demand.backlog_s / CATCH_UP_S
+            return max(*_needs_of(scheduler, busy, growth * self._memory), *floors, key=_engines)
+
+        rise = self._busy / max(self._earlier_busy, 1e-9) - 1
+        return at(1), at(1 + min(max(rise, 0), MOST_GROWTH))
 
     def _smooth(self, busy: float, memory: float, engines: int, now: float) -> None:
         weight = 1 - exp(
@@ -112,6 +116,18 @@ class Autoscaler:
         self._earlier_busy += weight / 3 * (self._busy - self._earlier_busy)
         idle_share = max(1 - self._busy / max(engines, 1), 1 - TARGET_USE)
         self._memory += weight * (memory * idle_share - self._memory)
+
+
+def _needs_of(scheduler: Scheduler, busy: float, memory: float) -> list[Need]:
+    needs = [
+        Need(max(ceil(busy / TARGET_USE), 1), "the work that arrives"),
+        # From memory / (n - busy) <= TARGET_USE.
+        Need(ceil(busy + memory / TARGET_USE), "KV memory and sequence slots"),
+    ]
+    tpot_s = scheduler.slo.objective(1).tpot_s
+    if (most_busy := 1 - scheduler.times.idle_step_s / (TARGET_USE * tpot_s)) > 0:
+        needs.append(Need(ceil(busy / most_busy), "the SLO's time per token"))
+    return needs
 
 
 def _memory_in_use(scheduler: Scheduler, now: float) -> float:
