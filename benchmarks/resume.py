@@ -8,6 +8,7 @@ the kill, and fails unless each text and its usage are the same both times.
 """
 
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -127,6 +128,7 @@ def stream_all(app: Application, name: str, meanwhile: Callable[[], None]) -> li
 
 
 def main() -> None:
+    warnings.filterwarnings("ignore", "deprecated")  # Of the client's completions call.
     if not (engine := cpu_vllm()):
         raise typer.BadParameter("run scripts/setup-cpu-vllm first")
     flags = {"served-model-name": MODEL, "max-model-len": 1024, "max-num-batched-tokens": 512}

@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Callable
 
 from ewsjf_ray.models import ONLY
-from ewsjf_ray.protocol.messages import Grant, Retry, Setback
+from ewsjf_ray.protocol.messages import Grant, Retry
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.router import engine_search, intake, resuming
 from ewsjf_ray.router.access import RequestContext
@@ -118,7 +118,7 @@ class RequestHandler:
             self._give_lease_back(result, streamed_tokens)
             if pause:
                 await asyncio.sleep(max(min(pause, wait.seconds_left), 0))
-                if result.setback is Setback.FULL and wait.seconds_left <= 0:
+                if result.is_only_a_delay and wait.seconds_left <= 0:
                     raise wait.refusal()
 
     async def _attempt(self, grant: Grant) -> tuple[Reply | Failure | None, int]:

@@ -26,6 +26,11 @@ class Failure(NamedTuple):
         return cls(Setback.ERROR, reply) if reply.outcome is Outcome.ENGINE_ERROR else None
 
     @property
+    def is_only_a_delay(self) -> bool:
+        """Then the call is tried for as long as it may wait. A stuck engine may just be slow."""
+        return self.setback in (Setback.FULL, Setback.RECALLED)
+
+    @property
     def retry_after(self) -> int | None:
         given = dict(self.reply.headers).get(b"retry-after", b"") if self.reply else b""
         return int(given) if given.isdigit() and len(given) < 6 else None
@@ -46,8 +51,7 @@ class Retries:
         """None if the call ends here. `candidates` are the engines that could take it now."""
         self.avoid |= {engine_id}
         has_untried = any(candidate not in self.avoid for candidate in candidates)
-        # A full engine is no failure, so that call is bounded only by how long it may wait.
-        if failure.setback is not Setback.FULL:
+        if not failure.is_only_a_delay:
             would_fail_again = failure.setback is Setback.ERROR and not has_untried
             if would_fail_again or not self._left:
                 return None

@@ -10,9 +10,10 @@ import pytest
 import uvloop
 from msgspec.structs import replace
 
-from ewsjf_ray.protocol.messages import Finish, Heartbeat, Recall
+from ewsjf_ray.protocol.messages import Finish, Heartbeat, Recall, Setback
 from ewsjf_ray.router.engine_client import EngineClient
 from ewsjf_ray.router.request_state import RequestState
+from ewsjf_ray.router.retrying import Failure, Retries
 from tests.harness import wait_until
 from tests.router.streams import (
     APIS,
@@ -107,6 +108,12 @@ def test_a_message_that_the_manager_cannot_read_costs_only_its_request(unreliabl
     assert (refused.status_code, refused.headers["x-ewsjf-reason"]) == (400, "invalid_request")
     assert unreliable.post(CHAT, json=body_for(CHAT, QUESTION, 1)).ok
     assert unreliable.routers[0].tickets.peer is link
+
+
+def test_recalls_use_up_no_retries():
+    retries = Retries(allowed=0)
+    assert retries.pause_before_next(Failure(Setback.RECALLED), "a", ["a", "b"]) == 0
+    assert retries.pause_before_next(Failure(Setback.LOST), "b", ["a", "b"]) is None
 
 
 def test_a_call_on_a_connection_that_has_gone_stale_is_sent_again():
