@@ -86,7 +86,7 @@ class FaultyServer:
         values = {
             "kv_cache_usage_perc": 0,
             "num_requests_waiting": 0,
-            "num_requests_running": self.running,
+            "num_requests_running": max(self.running, 0),
             "generation_tokens_total": self.tokens,
         }
         lines = [f'vllm:engine_sleep_state{{sleep_state="awake"}} {int(not self.asleep)}']

@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import os
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -155,6 +156,17 @@ def test_calls_that_get_200_and_then_nothing_are_retried(tmp_path, has_metrics):
         assert all(pool.map(lambda _: is_whole(call(app, 2, stream=True), 2), range(6)))
         assert server.swallows == 0
         assert listed(app)[server.url]["id"] == "external0"
+
+
+def test_calls_are_not_recalled_during_one_long_step(tmp_path, monkeypatch):
+    monkeypatch.setattr(health, "LOST_REQUEST_S", 0.05)
+    with serving(tmp_path, {}, profile="llama3.1-8b-h100") as (app, server):
+        assert call(app, 10).ok
+        # vLLM counts a request only once a step has ended.
+        server.frozen, server.running = True, -100
+        threading.Timer(0.8, vars(server).update, kwargs={"frozen": False}).start()
+        assert is_whole(call(app, 2, stream=True), 2)
+        assert len(server.calls) == 2
 
 
 def test_a_hung_engine_leaves_and_a_slow_one_stays(tmp_path):

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from math import inf
 
 from ewsjf_ray.queue_manager.pool.member import Member, ModelList, Source, State, Verdict
 from ewsjf_ray.queue_manager.pool.roster import Roster
@@ -68,6 +69,7 @@ class HealthCheck:
         self._canary: asyncio.Task[Canary] | None = None
         self._doubted_since: float | None = None
         """When the first of the canaries that have not passed was sent."""
+        self._canary_sent_at = self._passed_canary_sent_at = -inf
         self._awaiting_room: asyncio.Task[None] | None = None
         self._full_pause_s = FULL_PAUSE_S[0]
 
@@ -97,6 +99,8 @@ class HealthCheck:
         if not member.in_service:
             return
         self._take_reading(reading)
+        # Before the canary is heard, as only a reading taken after its answer proves anything.
+        self._recall_stuck_requests(reading, now)
         self._hear_canary()
         if member.has_progressed:
             self._full_pause_s = FULL_PAUSE_S[0]
@@ -109,7 +113,6 @@ class HealthCheck:
             member.judge(Source.HEALTH, ASLEEP if reading.asleep else self._verdict(now))
         if member.in_service:
             self._send_canary_if_in_doubt(now)
-            self._recall_stuck_requests(reading, now)
             self._roster.request_round()
 
     def _verdict(self, now: float) -> Verdict | None:
@@ -171,7 +174,7 @@ class HealthCheck:
         if self._canary or not (member.is_suspect or self._canary_strikes or is_quiet):
             return
         member.is_suspect = False
-        self._doubted_since = self._doubted_since or now
+        self._canary_sent_at, self._doubted_since = now, self._doubted_since or now
         self._canary = asyncio.create_task(member.probe.canary(member.models[0]["id"]))
         if self._canary_strikes < STRIKES and not member.verdict_of(Source.REFUSALS):
             self._canary.add_done_callback(lambda _: member.wake.set())
@@ -183,6 +186,7 @@ class HealthCheck:
         self._canary_strikes = self._canary_strikes + 1 if result is Canary.FAILED else 0
         if result is Canary.PASSED:
             self._member.has_progressed, self._doubted_since = True, None
+            self._passed_canary_sent_at = self._canary_sent_at
         elif result is Canary.FULL:
             refused(self._member, retry_after=None)
 
@@ -210,6 +214,7 @@ class HealthCheck:
         """Sends a stream elsewhere if a healthy server has taken it and done nothing since.
 
         That is plain, and soon acted on, when the server's own count of requests leaves it out.
+        But vLLM updates that count only between steps, so a later canary must have passed.
         """
         leases = self._member.leases
         silent = [each for each in leases if each.request.sizes.streamed and not each.answered]
@@ -223,8 +228,11 @@ class HealthCheck:
             patience_s = soon_s if number < uncounted else self._hang_timeout
             # A request that was recalled before may just be slower than we think.
             prefill_s = lease.request.price * (1 + len(lease.request.avoid))
-            if now - lease.admitted_at > patience_s + PREFILL_PATIENCE * prefill_s:
+            overdue_at = lease.admitted_at + patience_s + PREFILL_PATIENCE * prefill_s
+            if self._passed_canary_sent_at > overdue_at:
                 self._recall(lease)
+            elif now > overdue_at:
+                self._member.is_suspect = True
 
 
 def refused(member: Member, retry_after: float | None) -> None:
