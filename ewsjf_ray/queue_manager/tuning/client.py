@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import ray
@@ -28,13 +29,6 @@ class ServedApplication:
     def __init__(self, app_name: str, model: str | None = None) -> None:
         self._app_name = app_name
         self._model = model
-        try:
-            router = serve.get_app_handle(app_name)
-        except RayServeException:
-            raise ConnectionError(
-                f"this Ray cluster has no Serve application named {app_name!r}; --app names another"
-            ) from None
-        self._manager = _result(router.queue_manager.remote())
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A live trial runs in another process, which finds the manager for itself."""
@@ -75,6 +69,18 @@ class ServedApplication:
 
     def report(self, decision: Decision) -> None:
         self._ask(calls.report, self._model, decision)
+
+    @cached_property
+    def _manager(self) -> Any:
+        """Found on first use, as a Ray call hangs if it is made while Ray unpickles this object."""
+        try:
+            router = serve.get_app_handle(self._app_name)
+        except RayServeException:
+            raise ConnectionError(
+                f"this Ray cluster has no Serve application named {self._app_name!r}; "
+                "--app names another"
+            ) from None
+        return _result(router.queue_manager.remote())
 
     def _roll_out(
         self, policy: Policy, note: str, base: int, seconds: float, *, trial: bool
