@@ -11,7 +11,7 @@ It fails if a call fails, or if a change delays a first token by over 2 s.
 import asyncio
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from statistics import median
 from threading import Event, Thread
@@ -35,6 +35,7 @@ class Call:
     sent_at: float = field(default_factory=time.monotonic)
     first_token_s: float | None = None
     is_whole: bool = False
+    has_ended: bool = False
 
 
 @contextmanager
@@ -46,14 +47,13 @@ def streams(app: Application, every_s: float, tokens: int) -> Iterator[list[Call
 
     async def send(session: aiohttp.ClientSession) -> None:
         calls.append(call := Call())
-        try:
+        with suppress(aiohttp.ClientError, TimeoutError):
             async with session.post(f"{app.url}/v1/completions", json=body) as response:
                 text = await response.content.readany()
                 call.first_token_s = time.monotonic() - call.sent_at
                 text += await response.read()
-        except (aiohttp.ClientError, TimeoutError):
-            return
-        call.is_whole = response.ok and text.endswith(b"[DONE]\n\n") and b'"error"' not in text
+            call.is_whole = response.ok and text.endswith(b"[DONE]\n\n") and b'"error"' not in text
+        call.has_ended = True
 
     async def run() -> None:
         connector = aiohttp.TCPConnector(limit=0)
@@ -119,27 +119,29 @@ def _sequence_limits(status: dict[str, Any]) -> list[int]:
     return [engine["max_num_seqs"] for engine in status["engines"] if not engine["draining"]]
 
 
+def _once_ended(calls: list[Call]) -> list[Call]:
+    wait_until(lambda: all(call.has_ended for call in calls), PATIENCE_S)
+    return calls
+
+
 def measure(app: Application, changes: dict[str, Callable[[], None]], **load: Any) -> bool:
     """Prints a row for each change. Returns whether callers noticed none."""
-    spans: dict[str, tuple[float, float]] = {}
+    columns = ("change", "took (s)", "calls", "failed", "median first token (s)", "slowest (s)")
+    heading("Changes under load", *columns)
+    slowest = {}
     with streams(app, **load) as calls:
         # The first calls wait for the tokenizer and warm the engines up.
         time.sleep(QUIET_S)
         for name, change in {"none": lambda: time.sleep(QUIET_S), **changes}.items():
-            began_at = time.monotonic()
+            began_at, first = time.monotonic(), len(calls)
             change()
+            took = f"{time.monotonic() - began_at:.0f}"
             time.sleep(1)
-            spans[name] = (began_at, time.monotonic())
-    columns = ("change", "took (s)", "calls", "failed", "median first token (s)", "slowest (s)")
-    heading("Changes under load", *columns)
-    slowest = {}
-    for name, (began_at, ended_at) in spans.items():
-        during = [call for call in calls if began_at <= call.sent_at < ended_at]
-        delays = [call.first_token_s for call in during if call.first_token_s is not None]
-        slowest[name] = max(delays)
-        failed = sum(not call.is_whole for call in during)
-        took = f"{ended_at - began_at - 1:.0f}"
-        row(name, took, len(during), failed, f"{median(delays):.2f}", f"{max(delays):.2f}")
+            during = _once_ended(calls[first:])
+            delays = [call.first_token_s for call in during if call.first_token_s is not None]
+            slowest[name] = max(delays)
+            failed = sum(not call.is_whole for call in during)
+            row(name, took, len(during), failed, f"{median(delays):.2f}", f"{max(delays):.2f}")
     is_prompt = max(slowest.values()) <= slowest["none"] + MOST_DELAY_S
     return is_prompt and all(call.is_whole for call in calls)
 
