@@ -1,59 +1,44 @@
-"""The Router against plain vLLM and its `priority` policy, on real vLLM for the CPU.
+"""Bursts under an SLO, on real vLLM for the CPU: its own `priority` policy, and then EWSJF.
 
     scripts/setup-cpu-vllm
-    python -m benchmarks.real_vllm --output real_vllm.json
+    python -m benchmarks.real_vllm
 
-It calibrates a profile, lets the simulator pick each contender's engine flags, measures
-capacity, and offers all three the same requests at 120% of it, in alternating runs. Beside each
-measurement stands the simulator's prediction. It takes about 20 minutes on two cores.
+Both get the same server, flags and requests, in alternating runs, and Ray is up throughout. The
+scheduler starts from an A100's step times, and no tuning round runs. It takes about six minutes.
 """
 
 import asyncio
-import json
-import tempfile
-from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, field
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import requests as http
 import typer
 
-from benchmarks.cpu_plan import (
-    CONTENDERS,
-    FIGURES,
-    LOAD,
-    PLAIN,
-    StepFlags,
-    average,
-    best_flags,
-    predict,
-    workload,
-)
 from benchmarks.output import heading, row
-from ewsjf_ray.learning.timings import Summary
-from ewsjf_ray.loadgen.calibration import calibrate
+from ewsjf_ray.learning.slo import overshoots
+from ewsjf_ray.learning.timings import Timings
 from ewsjf_ray.loadgen.client import Options, replay
-from ewsjf_ray.loadgen.limits import find_limits
 from ewsjf_ray.loadgen.report import Report
 from ewsjf_ray.loadgen.server import discover
-from ewsjf_ray.simulation.profile import Profile
-from ewsjf_ray.simulation.profiles import load_profile, save_profile
+from ewsjf_ray.scheduling.objective import Slo
 from ewsjf_ray.vllm_api.flags import command_line
-from ewsjf_ray.workloads.trace import Trace
-from ewsjf_ray.workloads.transforms import at_once, at_rate, first
+from ewsjf_ray.workloads.generators import Mix, mixed
+from ewsjf_ray.workloads.trace import Trace, TraceRequest
+from ewsjf_ray.workloads.transforms import at_once
 from tests.harness import Process, cpu_vllm, free_port, loopback_env, serve_run, wait_until
 from tests.harness.processes import HOST
 
-LIGHT_LOAD = 0.6
-
-FlagsOption = Annotated[
-    tuple[int, int] | None,
-    typer.Option(help="Tokens a step, and long-prefill threshold. Default: the simulator's best."),
-]
+STEP_FLAGS = {"max-num-batched-tokens": 512, "long-prefill-token-threshold": 256}
+SMALL_MODEL = {"load-format": "dummy", "hf-overrides": {"num_hidden_layers": 3}}
+"""Three layers of random weights: the real scheduler and kernels, at little cost."""
+MIX = Mix(long=(1024, 2048), mean_output=32)
+BURST_S, BURST_LOAD = 10, 1.5
+CALM_S, CALM_LOAD = 20, 0.4
+STEPS_TO_FIRST_TOKEN, PREFILLS_TO_FIRST_TOKEN, STEPS_FOR_EACH_TOKEN = 100, 5, 10
 
 
 @contextmanager
@@ -75,118 +60,68 @@ def ready(server: Process) -> str:
     return server.url
 
 
-async def calibrated(url: str) -> Profile:
-    server = await discover(url)
-    limits, _ = await find_limits(server, Options(), max_num_batched_tokens=PLAIN.tokens)
-    fit = await calibrate(
-        server, limits.model_copy(update={"name": "cpu-vllm", "async_scheduling": False}), Options()
+async def measured(trace: Trace, url: str) -> Report:
+    return Report.of(await replay(trace, await discover(url), Options()))
+
+
+def timings_of(trace: Trace, url: str, *, priority: bool = False) -> Timings:
+    async def run() -> Timings:
+        return (await replay(trace, await discover(url), Options(priority=priority))).timings()
+
+    return asyncio.run(run())
+
+
+def slo_for(url: str) -> Slo:
+    """In multiples of what this server takes when it is idle."""
+    lone = [timings_of(Trace([TraceRequest(0, 1000, 32)]), url) for _ in range(3)]
+    step_s = min(each.time_per_token[0] for each in lone)
+    return Slo(
+        ttft=round(STEPS_TO_FIRST_TOKEN * step_s, 3),
+        ttft_per_1k_tokens=round(PREFILLS_TO_FIRST_TOKEN * min(each.ttft[0] for each in lone), 3),
+        tpot=round(STEPS_FOR_EACH_TOKEN * step_s, 3),
     )
-    print(f"{fit.profile}\nFits its probes to {fit.mean_error:.1%}, {fit.worst_error:.1%} at worst")
-    return fit.profile
 
 
-async def measured(trace: Trace, url: str, priority: bool = False) -> Report:
-    return Report.of(await replay(trace, await discover(url), Options(priority=priority)))
+def bursts(count: int, full_rate: float, seed: int) -> Trace:
+    """Poisson arrivals, on a clock that runs at the load of each phase."""
+    times = np.cumsum([0, *[BURST_S, CALM_S] * count])
+    work = np.cumsum([0, *[BURST_S * BURST_LOAD, CALM_S * CALM_LOAD] * count])
+    steady = mixed(round(2 * work[-1] * full_rate), full_rate, seed, MIX).requests
+    return Trace(
+        [
+            each._replace(arrived_at=float(np.interp(each.arrived_at, work, times)))
+            for each in steady
+            if each.arrived_at < work[-1]
+        ]
+    )
 
 
-@dataclass
-class Experiment:
-    profile: Profile
-    flags: dict[str, StepFlags]
-    urls: dict[str, str]
-    output: Path | None
-    runs: dict[str, list[Report]] = field(default_factory=lambda: defaultdict(list))
-    predictions: dict[str, Summary] = field(default_factory=dict)
-
-    def run(self, contender: str, load: str, trace: Trace) -> Summary:
-        label = f"{contender}, {load}"
-        report = asyncio.run(measured(trace, self.urls[contender], contender == "priority"))
-        self.runs[label].append(report)
-        self.predictions[label] = predict(trace, self.profile, contender, self.flags[contender])
-        self.show(label, [report])
-        for remark in (*report.warnings, *report.errors):
-            print(remark)
-        if self.output:
-            self.output.write_text(json.dumps(self.as_dict(), indent=2))
-        return report.summary
-
-    def show(self, label: str, reports: list[Report]) -> None:
-        summaries = [report.summary for report in reports]
-        cells = [f"{average(summaries, figure):.2f}" for figure in FIGURES]
-        cells.append(str(sum(report.failed for report in reports)))
-        for figure in ("requests/s", "mean"):
-            error = average([self.predictions[label]], figure) / average(summaries, figure) - 1
-            cells.append(f"{error:+.0%}")
-        row(label, *cells)
-
-    def ratio(self, figure: str, one: str, other: str) -> float:
-        runs = (self.runs[f"{contender}, {LOAD:.0%}"] for contender in (one, other))
-        above, below = (average([report.summary for report in reports], figure) for reports in runs)
-        return above / below
-
-    def as_dict(self) -> dict[str, Any]:
-        return {
-            "profile": self.profile.model_dump(),
-            "flags": self.flags,
-            "measured": {label: [r.as_dict() for r in runs] for label, runs in self.runs.items()},
-            "predicted": {label: asdict(summary) for label, summary in self.predictions.items()},
-        }
-
-
-def compare(experiment: Experiment, trace: Trace, runs: int) -> None:
-    columns = ["run", *FIGURES, "failed", "simulator: requests/s", "simulator: mean"]
-    for url in set(experiment.urls.values()):
-        asyncio.run(measured(at_once(workload(8, seed=99)), url))  # Warm-up.
-    heading("Each run", *columns)
-    capacity = experiment.run("fcfs", "all at once", at_once(trace)).requests_per_s
-    for number in range(runs):
-        for contender in np.roll(CONTENDERS, -number).tolist():
-            experiment.run(contender, f"{LOAD:.0%}", at_rate(trace, LOAD * capacity))
-    light = at_rate(first(trace, len(trace.requests) // 2), LIGHT_LOAD * capacity)
-    experiment.run("fcfs", f"{LIGHT_LOAD:.0%}", light)
-    heading("Means", *columns)
-    for label, reports in experiment.runs.items():
-        experiment.show(label, reports)
-    for rival in CONTENDERS[:-1]:
-        print(
-            f"Against {rival}: short mean TTFT {experiment.ratio('short mean', rival, 'ewsjf'):.1f}"
-            f"x lower, throughput {experiment.ratio('requests/s', 'ewsjf', rival):.3f}x"
-        )
-
-
-def main(
-    requests: Annotated[int, typer.Option(min=20)] = 100,
-    runs: Annotated[int, typer.Option(min=1)] = 3,
-    seed: int = 0,
-    profile: Annotated[str | None, typer.Option(help="Use this one, and do not calibrate.")] = None,
-    fcfs: FlagsOption = None,
-    priority: FlagsOption = None,
-    ewsjf: FlagsOption = None,
-    output: Path | None = None,
-) -> None:
+def main(rounds: int = 2, bursts_in_a_round: int = 2) -> None:
     if not (engine := cpu_vllm()):
         raise SystemExit("Run scripts/setup-cpu-vllm first, or set EWSJF_CPU_VLLM to its folder.")
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        if profile:
-            fitted = load_profile(profile)
-        else:
-            with starting_vllm(engine, PLAIN.vllm_args(), folder) as server:
-                fitted = asyncio.run(calibrated(ready(server)))
-        save_profile(fitted, folder / "profile.json")
-        given = dict(zip(CONTENDERS, (fcfs, priority, ewsjf), strict=True))
-        flags = {} if all(given.values()) else best_flags(fitted, requests)
-        flags |= {contender: StepFlags(*pair) for contender, pair in given.items() if pair}
-        print(flags, flush=True)
-        rivals = {
-            step: stack.enter_context(starting_vllm(engine, step.vllm_args(), folder))
-            for step in {flags["fcfs"], flags["priority"]}
+    with (
+        TemporaryDirectory() as folder,
+        starting_vllm(engine, STEP_FLAGS | SMALL_MODEL, Path(folder)) as server,
+    ):
+        slo = slo_for(ready(server))
+        settings = {
+            "engine": {"urls": [server.url], "vllm_args": STEP_FLAGS},
+            "slo": slo.model_dump(),
+            "tuning": {"every": None},
         }
-        engine |= {"vllm_args": flags["ewsjf"].vllm_args(), "replicas": 1}
-        engine |= {"profile": str(folder / "profile.json")}
-        urls = {"ewsjf": stack.enter_context(serve_run({"engine": engine})).url}
-        urls |= {rival: ready(rivals[flags[rival]]) for rival in CONTENDERS[:-1]}
-        compare(Experiment(fitted, flags, urls, output), workload(requests, seed), runs)
+        with serve_run(settings) as app:
+            saturating = at_once(mixed(40, 1, seed=99, mix=MIX))
+            full_rate = timings_of(saturating, server.url).summary().requests_per_s
+            timings_of(mixed(30, 0.7 * full_rate, seed=98, mix=MIX), app.url)
+            print(f"{slo!r}, and {full_rate:.2f} requests a second at the full load.")
+            heading("Measured", "", "requests", "misses", "short p99", "longest wait")
+            for seed in range(rounds):
+                trace = bursts(bursts_in_a_round, full_rate, seed)
+                for name, url in (("vLLM with priority", server.url), ("EWSJF", app.url)):
+                    timings = timings_of(trace, url, priority=url == server.url)
+                    summary, misses = timings.summary(), (overshoots(slo, timings) > 1).sum()
+                    waits = (summary.shorter_half_ttft.p99, summary.ttft.max)
+                    row(name, summary.requests, misses, *(f"{wait:.2f}" for wait in waits))
 
 
 if __name__ == "__main__":

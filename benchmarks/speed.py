@@ -5,25 +5,28 @@ import random
 from collections import deque
 from itertools import count, islice
 from pathlib import Path
-from statistics import median
+from statistics import fmean, median
 from time import process_time
 
-from benchmarks.cells import FOUR_A100S
+from benchmarks.cells import FOUR_A100S, as_shipped
 from benchmarks.output import heading, row
 from ewsjf_ray.config import Settings
 from ewsjf_ray.learning.partition import refine_and_prune
 from ewsjf_ray.scheduling.capacity import Capacity
+from ewsjf_ray.scheduling.objective import Slo
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.scheduler import Scheduler
 from ewsjf_ray.scheduling.sizes import Sizes
 from ewsjf_ray.simulation.profiles import PROFILES
+from ewsjf_ray.simulation.routed import Routed
 from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.sizing.estimate import Estimator
 from ewsjf_ray.sizing.sizer import Sizer
 from ewsjf_ray.sizing.tokenizer import Tokenizer
 from ewsjf_ray.vllm_api.routes import Format
 from ewsjf_ray.workloads.generators import mixed
+from ewsjf_ray.workloads.trace import Trace
 from tests.harness import cpu_vllm
 
 DECISIONS = 2000
@@ -34,7 +37,8 @@ def decision_seconds(engines: int, lengths: list[int], waiting: int, tenants: in
     """A decision is an arrival or a release, with the round after it and the first token of
     whatever that admits. The engines are full. Every prompt has block ids, and all start alike."""
     scheduler, now, serials = Scheduler(Policy()), 0.0, count()
-    scheduler.cost = PROFILES["llama3.1-8b-a100"].prefill_cost()
+    scheduler.prior = PROFILES["llama3.1-8b-a100"].times
+    scheduler.slo = Slo(ttft=2, tpot=0.08)
     scheduler.repartition(refine_and_prune(lengths, Policy().partitioning), now)
     for number in range(engines):
         capacity = Capacity(4 * max(lengths), 16, 4096, 512, async_scheduling=True)
@@ -71,17 +75,38 @@ def decision_seconds(engines: int, lengths: list[int], waiting: int, tenants: in
     return spent / (2 * DECISIONS)
 
 
+def in_a_replay(engines: int) -> float:
+    """The mean time of the rounds that offer anything. Engines have room, so harm is weighed."""
+    rows = mixed(4000, 7 * engines).requests
+    trace = Trace([each._replace(tenant=str(at % 1000)) for at, each in enumerate(rows)])
+    cluster = Routed(trace, as_shipped("llama2-13b-a100", engines, Slo(ttft=1, tpot=0.1)))
+    run_round, seconds = cluster.scheduler._run_round, []
+
+    def timed(*args):
+        started = process_time()
+        leases = run_round(*args)
+        seconds.append(process_time() - started)
+        return leases
+
+    cluster.scheduler._run_round = timed
+    cluster.run()
+    return fmean(seconds)
+
+
 def decisions() -> None:
-    short = [request.sizes.prompt_tokens for request in mixed(1000, 1).requests]
+    short = [request.prompt_tokens for request in mixed(1000, 1).requests]
     long = [random.Random(seed).randrange(90_000, 110_000) for seed in range(1000)]
     heading("CPU time of a decision", "", "µs")
     for name, arguments in {
         "4 engines, `mixed`, 100 waiting": (4, short, 100),
         "4 engines, `mixed`, 100,000 waiting": (4, short, 100_000),
+        "4 engines, `mixed`, 1,000 tenants": (4, short, 5000, 1000),
         "64 engines, prompts of 100,000 tokens": (64, long, 100),
         "64 engines, `mixed`, 1,000 tenants": (64, short, 5000, 1000),
     }.items():
         row(name, f"{1e6 * median(decision_seconds(*arguments) for _ in range(3)):.0f}")
+    for engines in (4, 64):
+        row(f"{engines} engines at 80% load, 1,000 tenants", f"{1e6 * in_a_replay(engines):.0f}")
 
 
 def sizing(model: Path) -> None:
@@ -115,9 +140,9 @@ def main() -> None:
     if engine := cpu_vllm():
         sizing(Path(engine["model"]))
     started = process_time()
-    simulated = simulate(mixed(50_000, 28), FOUR_A100S).timings.summary().seconds
+    simulated = simulate(mixed(20_000, 28), FOUR_A100S).timings.summary().seconds
     took = process_time() - started
-    print(f"\nSimulating 50,000 requests: {took:.1f} s, {simulated / took:.0f}x real time")
+    print(f"\nSimulating 20,000 requests: {took:.1f} s, {simulated / took:.0f}x real time")
 
 
 if __name__ == "__main__":

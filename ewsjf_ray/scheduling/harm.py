@@ -10,11 +10,19 @@ from typing import NamedTuple
 from ewsjf_ray.scheduling.engine.forecast import Prefill
 from ewsjf_ray.scheduling.leases import EngineLoad
 from ewsjf_ray.scheduling.policy import Bidding
+from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.traffic import Traffic
 
-DELAY_HARM = 0.1
-"""Of delaying a prefill by its whole limit, even with no miss in sight: forecasts err."""
-SPREAD = 0.0
+DELAY_HARM, DELAY_HARM_WITH_DEADLINE = 0.1, 0.02
+
+
+def delay_harm(request: Request) -> float:
+    """The harm of delaying its first token by its whole limit, apart from any miss.
+
+    Without a deadline that is all the harm there is. With one, it only stands for forecasts that
+    are wrong, and breaks ties.
+    """
+    return DELAY_HARM_WITH_DEADLINE if request.has_deadline else DELAY_HARM
 
 
 class Work(NamedTuple):
@@ -77,7 +85,7 @@ class Outlook:
         seconds_for: dict[int, float] = {}
         for prefill, steps, _ in self._works:
             request, delay_s = prefill.request, min(steps, new.steps) * new.seconds_per_step
-            harm += DELAY_HARM * delay_s / request.ttft_limit
+            harm += delay_harm(request) * delay_s / request.ttft_limit
             if request.has_deadline:
                 if steps not in seconds_for:
                     seconds_for[steps] = self._seconds_for(steps)
@@ -138,18 +146,15 @@ class Outlook:
                     misses += 1 - exp(-rest_s / gain_s / mean_steps)
         return misses
 
-    def may_harm_arrivals(self, new: Work) -> bool:
-        step_s = self.felt_step_s
-        return self._traffic.share_lost(step_s, step_s + new.seconds_per_step) > 0
-
     def harm_to_arrivals(self, new: Work, others_step_s: float) -> float:
-        """They will take the engine with the shortest steps, so only the last quick one is dear."""
-        step_s = self.felt_step_s
-        slowed_s = step_s + new.seconds_per_step
-        lost = self._traffic.share_lost(step_s, min(slowed_s, others_step_s))
-        if SPREAD:
-            lost += SPREAD * self._traffic.share_lost(step_s, slowed_s)
-        if not lost:
+        """They will take the engine with the shortest steps, so only the last quick one is dear.
+
+        `others_step_s` is the `felt_step_s` of the quickest other engine.
+        """
+        step_s, traffic = self.felt_step_s, self._traffic
+        slowed_s = min(step_s + new.seconds_per_step, others_step_s)
+        if slowed_s <= step_s:
             return 0.0
-        arrivals = self._traffic.per_second(self._now) * (self.first_token_at(new) - self._now)
-        return self._rules.future_weight * arrivals * lost
+        each = self._rules.future_weight * traffic.share_lost(step_s, slowed_s)
+        each += traffic.mean_delay_harm(slowed_s - step_s)
+        return each * traffic.per_second(self._now) * (self.first_token_at(new) - self._now)

@@ -66,10 +66,6 @@ class EngineLoad:
         return self.forecast.times
 
     @property
-    def kv_capacity(self) -> int:
-        return self.memory.capacity
-
-    @property
     def draining(self) -> bool:
         return self.paused_until == inf
 

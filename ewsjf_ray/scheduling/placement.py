@@ -16,15 +16,14 @@ from ewsjf_ray.scheduling.backlog.line import Stage
 from ewsjf_ray.scheduling.backlog.refusals import Refusal
 from ewsjf_ray.scheduling.cache.warm import WarmCache
 from ewsjf_ray.scheduling.candidates import Candidates
-from ewsjf_ray.scheduling.harm import Outlook, Work
+from ewsjf_ray.scheduling.harm import Outlook, Work, delay_harm
 from ewsjf_ray.scheduling.leases import EngineLoad
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Priority, Request, Wait
 from ewsjf_ray.scheduling.traffic import Traffic
 
-TTFT_COST = 0.02
 STEP_COST = 0.01
-"""Among engines with equal harm, the sooner first token and the shorter steps decide."""
+"""Of steps that are longer by one idle step. It spreads the replies over the engines."""
 RECOMPUTE_COST = 0.5
 """Of spending an average request's engine time on a prefix that another engine has."""
 BATCH_HEADROOM = 2
@@ -71,27 +70,44 @@ class Placer:
     ) -> Offer | Refusal:
         request = candidates.request
         offers, full, warm = self._offers(candidates, barred, may_evict=may_evict)
-        best, least, may_go_home = None, inf, False
-        for offer in sorted(offers, key=attrgetter("cost")):
-            if offer.cost >= least and (may_go_home or offer.recompute_s):
-                continue
-            bid = self._bid(request, stage, offer)
-            if (harm := self._harm(offer, most=bid)) <= bid:
-                may_go_home |= not offer.recompute_s
-                if harm + offer.cost < least:
-                    best, least = offer, harm + offer.cost
-        if best is None:
+        covered = self._first_covered(request, stage, offers)
+        if covered is None:
             return self._refusal(candidates, stage, offers, full, warm)
-        if not may_go_home:
-            until = self._waits_for_prefix_until(request, stage, best)
+        if covered.recompute_s:
+            until = self._waits_for_prefix_until(request, stage, covered)
             if until > self.now:
-                home = candidates.home
-                retry_at = min(
-                    until, self._retry_at(request, stage, [home], outbid=home not in full)
-                )
-                homes = [home.id] if home in full else []
-                return Refusal(Wait.PREFIX, retry_at, home.id, candidates.prefix, homes)
+                return self._wait_for_prefix(candidates, stage, full, until)
+        return self._least_harmful(offers)
+
+    def _first_covered(self, request: Request, stage: Stage, offers: list[Offer]) -> Offer | None:
+        """An offer whose harm the bid covers, if possible one that repeats no prefill."""
+        for offer in sorted(offers, key=attrgetter("recompute_s", "cost")):
+            bid = self._bid(request, stage, offer)
+            if bid == inf or self._harm(offer, most=bid) <= bid:
+                return offer
+        return None
+
+    def _least_harmful(self, offers: list[Offer]) -> Offer:
+        best, least = offers[0], inf
+        for offer in sorted(offers, key=attrgetter("cost")) if len(offers) > 1 else ():
+            if offer.cost >= least:
+                break
+            if (total := offer.cost + self._harm(offer, most=least - offer.cost)) < least:
+                best, least = offer, total
         return best
+
+    def _wait_for_prefix(
+        self, candidates: Candidates, stage: Stage, full: list[EngineLoad], until: float
+    ) -> Refusal:
+        home = candidates.home
+        retry_at = self._retry_at(candidates.request, stage, [home], outbid=home not in full)
+        return Refusal(
+            Wait.PREFIX,
+            min(until, retry_at),
+            event=home.id,
+            parked_for=candidates.prefix,
+            full=[home.id] if home in full else [],
+        )
 
     def _offers(
         self, candidates: Candidates, barred: Collection[str], *, may_evict: bool
@@ -152,14 +168,14 @@ class Placer:
         ttft_s = first_token_at - now
         if not self.policy.placement.prefix_affinity:
             ttft_s += engine.times.prefill(0, request.sizes.prompt_tokens - length)
-        cost = fill + TTFT_COST * ttft_s / scale_s
+        cost = fill + delay_harm(request) * ttft_s / scale_s
         cost += STEP_COST * outlook.decode_step_s / self.idle_step_s
         if request.has_deadline and first_token_at > request.deadline > now + request.price:
             cost += 1
         if recompute_s:
             cost += RECOMPUTE_COST * recompute_s / max(self.traffic.work_s.value, request.price)
         if request.adapter and request.adapter not in engine.active_adapters:
-            cost += TTFT_COST + self.slots.scarcity(self.engines)
+            cost += STEP_COST + self.slots.scarcity(self.engines)
         return Offer(engine, work, first_token_at, recompute_s, fill > 1, cost)
 
     def _harm(self, offer: Offer, most: float) -> float:
@@ -168,7 +184,7 @@ class Placer:
             return 0.0
         outlook = self._outlook(offer.engine)
         harm = outlook.harm_to_prefills(offer.work)
-        if harm <= most and outlook.may_harm_arrivals(offer.work):
+        if harm <= most:
             harm += outlook.harm_to_arrivals(offer.work, self._quickest_step_beside(offer.engine))
         if harm <= most:
             harm += outlook.harm_to_replies(offer.work)
@@ -193,6 +209,9 @@ class Placer:
     def _waits_for_prefix_until(self, request: Request, stage: Stage, elsewhere: Offer) -> float:
         """Counted from when it first did so, since in a backlog every request has waited long."""
         worth_s = self.policy.placement.affinity_weight * elsewhere.recompute_s
+        if request.priority is Priority.BATCH and elsewhere.engine.leases:
+            # It is in no hurry, and another line can use that engine.
+            worth_s = inf
         until = min(request.wants_prefix_since, self.now) + min(worth_s, self.overdue_s or inf)
         if request.has_deadline and stage is Stage.ON_TIME:
             aim = request.arrived_at + self.policy.bidding.margin * request.ttft_limit

@@ -40,7 +40,7 @@ class Partitioning(Strict):
 
 
 class Bidding(Strict):
-    future_weight: Annotated[float, Field(ge=0, le=100)] = 0.3
+    future_weight: Annotated[float, Field(ge=0, le=100)] = 0.15
     """What an expected miss of a request still to come counts for, against 1 for a running one."""
     margin: Annotated[float, Field(ge=0.1, le=1)] = 0.92
     """The part of each limit that the scheduler aims for, as its forecast is not exact."""

@@ -19,6 +19,7 @@ from ewsjf_ray.scheduling.candidates import Candidates, price_of
 from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.engine.memory import Reading
 from ewsjf_ray.scheduling.guard import Guard, Reservation
+from ewsjf_ray.scheduling.harm import delay_harm
 from ewsjf_ray.scheduling.leases import EngineLoad, Lease
 from ewsjf_ray.scheduling.objective import NO_OBJECTIVE, Slo
 from ewsjf_ray.scheduling.placement import Placer
@@ -251,7 +252,14 @@ class Scheduler:
     def _count_arrival(self, request: Request, work_s: float, now: float) -> None:
         steps = STEPS_BEFORE_FIRST + ceil(request.length / self._chunk)
         spare_s = request.ttft_limit - (request.price - self.times.idle_step_s)
-        arrival = Arrival(now, request.length, spare_s / steps, request.tpot_limit)
+        longest_step_s = max(spare_s / steps, self.times.idle_step_s, 1e-4)
+        arrival = Arrival(
+            at=now,
+            length=request.length,
+            longest_step_s=longest_step_s,
+            has_deadline=request.has_deadline,
+            delay_harm=delay_harm(request),
+        )
         self.traffic.arrived(arrival, work_s)
         self._arrivals.add(1, now)
         self._work.add(work_s, now)
@@ -299,9 +307,6 @@ class Scheduler:
             engine.paused_until = until
             self._engines_changed()
 
-    def drain_engine(self, engine_id: str) -> None:
-        self.pause_engine(engine_id, inf)
-
     def remove_engine(self, engine_id: str) -> None:
         self.engines.pop(engine_id, None)
         self._engines_changed()
@@ -335,9 +340,6 @@ class Scheduler:
             self._chunk = typical.capacity.chunk(typical.capacity.max_num_batched_tokens)
         self.contexts_differ = len({engine.capacity.max_model_len for engine in engines}) > 1
         self.backlog.refusals.wake_all()
-
-    def check_hits(self, *shim: object) -> None:
-        pass
 
     # Policy
 

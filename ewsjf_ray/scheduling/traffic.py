@@ -47,7 +47,9 @@ class Arrival(NamedTuple):
     length: int
     longest_step_s: float
     """On an engine whose steps take longer, it would miss its first token's limit."""
-    tpot_limit: float
+    has_deadline: bool
+    delay_harm: float
+    """Of steps that are longer by `longest_step_s`."""
 
 
 class Traffic:
@@ -61,19 +63,23 @@ class Traffic:
         self._sample: deque[Arrival] = deque()
         self._lengths: list[int] = []
         self._longest_steps: list[float] = []
-        self._tpot_limits: list[float] = []
+        """Of those that have a deadline."""
+        self._impatience = 0.0
+        """The harm to them all of steps that are a second longer."""
 
     def arrived(self, arrival: Arrival, work_s: float) -> None:
         self.work_s.add(work_s)
         self._sample.append(arrival)
         insort(self._lengths, arrival.length)
-        insort(self._longest_steps, arrival.longest_step_s)
-        insort(self._tpot_limits, arrival.tpot_limit)
+        self._impatience += arrival.delay_harm / arrival.longest_step_s
+        if arrival.has_deadline:
+            insort(self._longest_steps, arrival.longest_step_s)
         if len(self._sample) > SAMPLE:
             oldest = self._sample.popleft()
             self._lengths.remove(oldest.length)
-            self._longest_steps.remove(oldest.longest_step_s)
-            self._tpot_limits.remove(oldest.tpot_limit)
+            self._impatience -= oldest.delay_harm / oldest.longest_step_s
+            if oldest.has_deadline:
+                self._longest_steps.remove(oldest.longest_step_s)
 
     def expected_output(self, request: Request) -> float:
         """For each of its sequences."""
@@ -95,12 +101,8 @@ class Traffic:
     def share_lost(self, step_s: float, longer_step_s: float) -> float:
         """The share of requests that are on time with the first step, and late with the second."""
         steps = self._longest_steps
-        if not steps or longer_step_s <= step_s:
-            return 0.0
-        return (bisect_left(steps, longer_step_s) - bisect_left(steps, step_s)) / len(steps)
+        lost = bisect_left(steps, longer_step_s) - bisect_left(steps, step_s)
+        return lost / len(self._sample) if lost > 0 else 0.0
 
-    @property
-    def tpot_limit(self) -> float:
-        """A typical request's."""
-        limits = self._tpot_limits
-        return limits[len(limits) // 2] if limits else float("inf")
+    def mean_delay_harm(self, added_step_s: float) -> float:
+        return added_step_s * self._impatience / len(self._sample) if self._sample else 0.0

@@ -2,8 +2,8 @@
 
 The rule, which docs/flags.md explains:
 
-1. A chunk is the smallest power of two whose prefill takes four times as long as a decode step of
-   a half-full engine. A long prompt then runs at four fifths of its full speed beside replies.
+1. A chunk is the smallest power of two whose prefill takes twice as long as a decode step of
+   a half-full engine. A long prompt then runs at two thirds of its full speed beside replies.
 2. It is at least 2,048 tokens if the SLO gives a long prompt little time to spare.
 3. It is halved for as long as a step with one chunk is too slow for the SLO, but a long prompt
    keeps half of its full speed.
@@ -19,7 +19,7 @@ from ewsjf_ray.simulation.profile import Profile
 CHUNKS = (1024, 2048, 4096, 8192)
 """A chunk of 512 and one decode would just miss vLLM's CUDA graphs, which end at 512 tokens."""
 CHUNKS_IN_A_STEP = 2
-DECODE_STEPS_IN_A_CHUNK = 4
+DECODE_STEPS_IN_A_CHUNK = 2
 TYPICAL_SEQUENCES = 32
 SHORT_PROMPT_TOKENS = 512
 LONG_PROMPT_TOKENS = 4096

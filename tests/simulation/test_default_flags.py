@@ -27,8 +27,9 @@ def test_a_step_has_room_beside_a_chunk_and_a_chunk_is_well_past_cuda_graphs(nam
 
 
 def test_the_tightest_class_shortens_the_chunks():
-    loose, with_chat = Slo(ttft=10), Slo(ttft=10, classes={"interactive": {"ttft": 0.15}})
-    assert chunk(REFERENCE, with_chat) < chunk(REFERENCE, loose) == chunk(REFERENCE)
+    fast = PROFILES["llama3.1-8b-h100"]
+    loose, with_chat = Slo(ttft=10), Slo(ttft=10, classes={"interactive": {"tpot": 0.03}})
+    assert chunk(fast, with_chat) < chunk(fast, loose) == chunk(fast)
 
 
 def test_a_tight_first_token_lengthens_the_chunks_and_a_tight_time_per_token_shortens_them():

@@ -9,7 +9,8 @@ from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.step_times import StepTimes
 from ewsjf_ray.scheduling.traffic import Average
 
-PROBES = 2048
+PROBES = 256
+"""About four caches' worth. More would keep the horizon up long after its traffic had gone."""
 PROBES_PER_CACHE = 64
 """One block is followed for each 64th of all the caches that falls idle."""
 REFIT_EVERY = 32
