@@ -30,7 +30,7 @@ CONTAINER_BYTES, STRING_BYTES, LEAF_BYTES = 400, 60, 56
 _BOOLEAN = TypeAdapter(bool)
 _INTEGER = TypeAdapter(int)
 _NAME = re.compile(rb'\s*+("(?:[^"\\]|\\.){0,256}+")\s*+:')
-_OBJECT = re.compile(rb"\s*+\{")
+_OPENING = re.compile(rb"\s*+([{\[])")
 _LONGEST_SCALAR_CHARS = 64
 
 
@@ -139,9 +139,12 @@ def _as_utf8(body: bytes) -> bytes:
 
 def _parse_within_allowance(body: bytes, max_depth: int) -> Json | None:
     """None if it is no object."""
-    if not _OBJECT.match(body):
+    if not (opening := _OPENING.match(body)):
         return None
+    # An array is outlined too, so that any deep nesting is refused for its depth.
     fields = outline(body, max_depth)
+    if opening[1] == b"[":
+        return None
     allowance = min(max(3 * len(body), LEAST_ALLOWANCE), MOST_ALLOWANCE)
     if len(body) <= WHOLE_BYTES and sum(map(_memory_for, fields)) <= allowance:
         return dict(loads(body))

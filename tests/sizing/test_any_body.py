@@ -95,6 +95,22 @@ def test_damaged_bytes_are_sized_or_refused_with_a_400(exact, padding):
             assert isinstance(json.loads(found.body), dict)
 
 
+@pytest.mark.parametrize(
+    ("body", "reason"),
+    [
+        (b"[" * 100_000, "json_too_deep"),
+        (b'{"a":' * 100_000, "json_too_deep"),
+        (b"[" + b'"%b",' % (b"a" * 99) * 999 + b"1]", "invalid_request"),
+        (b'"%b"' % (b"a" * 100_000), "invalid_request"),
+    ],
+    ids=["deep array", "deep object", "array", "string"],
+)
+def test_a_large_body_that_is_no_object_is_refused_for_its_own_reason(body, reason):
+    with pytest.raises(RequestError) as refusal:
+        bodies.parse(body, max_depth=256)
+    assert refusal.value.outcome == reason
+
+
 @settings(seeded, max_examples=100)
 @given(st.dictionaries(texts, values, min_size=1, max_size=4), st.integers(1, 9), texts)
 def test_the_outline_finds_each_field_wherever_a_chunk_ends(monkeypatch, fields, chunk, changed):
