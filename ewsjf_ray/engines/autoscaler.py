@@ -24,7 +24,8 @@ SMOOTHING_S = 60.0
 CATCH_UP_S = 120.0
 """Engines are added to clear a backlog in about this time, which is what one takes to start."""
 TARGET_USE = 0.8
-"""Of an engine's time and memory, and of the time per token that the SLO allows."""
+"""Of an engine's time, and of the time per token that the SLO allows."""
+TARGET_MEMORY_USE = 0.95
 MOST_GROWTH = 0.5
 """Traffic that is rising is taken to rise by at most this much more while an engine starts."""
 LATE_SHARE = 0.05
@@ -104,8 +105,8 @@ class Autoscaler:
             busy = growth * self._busy + demand.backlog_s / CATCH_UP_S
             return max(*_needs_of(scheduler, busy, growth * self._memory), *floors, key=_engines)
 
-        rise = self._busy / max(self._earlier_busy, 1e-9) - 1
-        return at(1), at(1 + min(max(rise, 0), MOST_GROWTH))
+        rise = max(max(self._busy, demand.engines_busy) / max(self._earlier_busy, 1e-9), 1)
+        return at(1), at(min(rise, 1 + MOST_GROWTH))
 
     def _smooth(self, busy: float, memory: float, engines: int, now: float) -> None:
         weight = 1 - exp(
@@ -121,8 +122,8 @@ class Autoscaler:
 def _needs_of(scheduler: Scheduler, busy: float, memory: float) -> list[Need]:
     needs = [
         Need(max(ceil(busy / TARGET_USE), 1), "the work that arrives"),
-        # From memory / (n - busy) <= TARGET_USE.
-        Need(ceil(busy + memory / TARGET_USE), "KV memory and sequence slots"),
+        # From memory / (n - busy) <= TARGET_MEMORY_USE.
+        Need(ceil(busy + memory / TARGET_MEMORY_USE), "KV memory and sequence slots"),
     ]
     tpot_s = scheduler.slo.objective(1).tpot_s
     if (most_busy := 1 - scheduler.times.idle_step_s / (TARGET_USE * tpot_s)) > 0:
