@@ -4,7 +4,7 @@ from collections.abc import Collection, Hashable, Sequence
 
 from ewsjf_ray.scheduling.cache.mirror import NO_MATCH, Match, look_up_all
 from ewsjf_ray.scheduling.leases import EngineLoad
-from ewsjf_ray.scheduling.request import Request
+from ewsjf_ray.scheduling.request import Priority, Request
 from ewsjf_ray.scheduling.step_times import StepTimes
 
 
@@ -72,19 +72,22 @@ class Candidates:
             return self.prefix
         return "many sequences" if self.request.sizes.sequences > 1 else None
 
-    def recompute_s(self, engine: EngineLoad, match: Match) -> float:
-        """The prefill that this engine would repeat.
+    def recompute_s(self, engine: EngineLoad, match: Match, output_tokens: float) -> float:
+        """The engine time that is wasted if this engine computes the prefix again.
 
-        It is split among the requests that use the prefix now, since as many are likely to use the
-        second copy. One system prompt would otherwise draw all traffic to one engine.
+        A prefix that several requests are using is popular, as a system prompt is, and must not
+        draw all traffic to one engine. A second copy of it will serve as many, and costs nothing
+        once this one reply would save as much time by decoding away from that crowd.
         """
         if match.cached >= self.prefix_tokens or not self._affinity:
             return 0.0
-        sizes = self.request.sizes
-        last_block = sizes.blocks[(self.prefix_tokens - 1) // sizes.block_tokens]
-        users = 1 + self.home.cache.holders(last_block)
-        saved_s = engine.times.prefill(match.cached, self.prefix_tokens)
-        return self.home.accuracy.reuse * saved_s / users
+        sizes, home = self.request.sizes, self.home
+        repeated_s = home.accuracy.reuse * engine.times.prefill(match.cached, self.prefix_tokens)
+        users = home.cache.holders(sizes.blocks[(self.prefix_tokens - 1) // sizes.block_tokens])
+        if users > 1 and self.request.priority is not Priority.BATCH:
+            quicker_s = home.forecast.decode_step_s - engine.forecast.decode_step_s
+            repeated_s -= output_tokens * max(quicker_s, 0)
+        return max(repeated_s, 0) / max(users, 1)
 
     def _look_up(self) -> None:
         sizes = self.request.sizes

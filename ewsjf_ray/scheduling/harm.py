@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ewsjf_ray.scheduling.engine.forecast import Prefill
 from ewsjf_ray.scheduling.leases import EngineLoad
 from ewsjf_ray.scheduling.policy import Bidding
-from ewsjf_ray.scheduling.request import Request
+from ewsjf_ray.scheduling.request import Priority, Request
 from ewsjf_ray.scheduling.traffic import Traffic
 
 DELAY_HARM, DELAY_HARM_WITH_DEADLINE = 0.1, 0.02
@@ -156,5 +156,9 @@ class Outlook:
         if slowed_s <= step_s:
             return 0.0
         each = self._rules.future_weight * traffic.share_lost(step_s, slowed_s)
-        each += traffic.mean_delay_harm(slowed_s - step_s)
+        # Only shorter requests count here. Of two that are alike, one has to wait in any case.
+        request, shorter = new.prefill.request, 1.0
+        if request.priority is not Priority.BATCH:
+            shorter = traffic.share_shorter(request.length // 2)
+        each += shorter * traffic.mean_delay_harm(slowed_s - step_s)
         return each * traffic.per_second(self._now) * (self.first_token_at(new) - self._now)

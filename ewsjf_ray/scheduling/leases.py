@@ -87,10 +87,12 @@ class EngineLoad:
         self.forecast.add(prefill)
         self.leases.add(lease)
         self.prefilling[request] = lease
-        self.prefill_tokens += lease.length
         if self.capacity.prefix_caching:
-            lease.expected = self.accuracy.expect(request, self.cache, lease.admitted_at)
+            lease.expected = self.accuracy.expect(
+                request, self.cache, self.prefill_tokens, lease.admitted_at
+            )
             self.cache.hold(request)
+        self.prefill_tokens += lease.length
         self._count(request, 1)
 
     def first_token(self, lease: Lease, now: float) -> None:

@@ -60,7 +60,7 @@ class Admission(RetiredAdmission):
 
 class Placement(RetiredPlacement):
     prefix_affinity: bool = True
-    affinity_weight: Annotated[float, Field(ge=0, le=1e3)] = 4.0
+    affinity_weight: Annotated[float, Field(ge=0, le=1e3)] = 8.0
     """How many seconds of waiting it is worth to save one of prefill."""
 
 

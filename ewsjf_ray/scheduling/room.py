@@ -55,7 +55,7 @@ def peak_tokens(tokens: float, sequences: int, output_tokens: float) -> float:
     return tokens if tokens >= growth else growth * exp(tokens / growth - 1)
 
 
-def has_place(engine: EngineLoad, length: int, chunk: int, overhead: float | None) -> bool:
+def has_place(engine: EngineLoad, request: Request, length: int, overhead: float | None) -> bool:
     """Whether the next step has tokens to spare, and sharing it would be of any use.
 
     Prefills of one size that run side by side all end later. That pays only until the step is
@@ -66,13 +66,16 @@ def has_place(engine: EngineLoad, length: int, chunk: int, overhead: float | Non
     for prefill in engine.forecast.prefills:
         taken = min(prefill.left, prefill.chunk)
         tokens += taken
-        if prefill.left <= MUCH_LONGER * max(length, prefill.chunk / MUCH_LONGER**2):
+        # One that is about to end is worth a moment's wait, however short this request is.
+        left = prefill.request.length if prefill.overran else prefill.left
+        if left <= max(MUCH_LONGER * length, prefill.chunk / MUCH_LONGER):
             peer_tokens += taken
     budget = engine.capacity.max_num_batched_tokens
     if tokens >= budget:
         return False
     if not peer_tokens or overhead is None:
         return True
+    chunk = engine.capacity.chunk(length, request.sizes.prompts)
     return tokens + chunk < budget and peer_tokens < efficient_tokens(
         engine.times, budget, overhead
     )

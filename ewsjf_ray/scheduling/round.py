@@ -9,7 +9,8 @@ from ewsjf_ray.scheduling.backlog.refusals import LORA_SLOTS, Refusal
 from ewsjf_ray.scheduling.candidates import Candidates, able_to_run, price_of
 from ewsjf_ray.scheduling.guard import Reservation
 from ewsjf_ray.scheduling.leases import EngineLoad, Lease
-from ewsjf_ray.scheduling.placement import Offer, Placer
+from ewsjf_ray.scheduling.offers import Offer
+from ewsjf_ray.scheduling.placement import Placer
 from ewsjf_ray.scheduling.request import Priority, Request, Wait
 
 if TYPE_CHECKING:
@@ -17,8 +18,6 @@ if TYPE_CHECKING:
 
 FIRST = -1
 """Sorts before every stage."""
-SHORTEST_TTFT_STEPS = 1
-"""Beyond its price, a request takes at least this many steps to its first token."""
 
 
 class Round:
@@ -27,8 +26,8 @@ class Round:
         self._scheduler = scheduler
         self._backlog = scheduler.backlog
         self._placer = placer
-        self._now = placer.now
-        self._weighs_harm = placer.overdue_s is not None
+        self._market = placer.market
+        self._now = placer.market.now
         self._no_room: tuple[float, Refusal] | None = None
         """The least length that has found no room, so that no longer one need be offered."""
 
@@ -107,7 +106,7 @@ class Round:
         return True
 
     def _candidates(self, request: Request, stage: Stage) -> Candidates | Refusal:
-        scheduler, taking = self._scheduler, self._placer.engines
+        scheduler, taking = self._scheduler, self._market.engines
         engines = taking
         if request.adapter or request.only or request.avoid or scheduler.contexts_differ:
             engines = able_to_run(request, taking, scheduler.engines.values())
@@ -141,7 +140,8 @@ class Round:
         return Refusal(Wait.ADAPTER, retry_at, LORA_SLOTS, (Wait.ADAPTER, adapter), full)
 
     def _is_late(self, request: Request) -> bool:
-        least_s = request.price + SHORTEST_TTFT_STEPS * self._scheduler.times.idle_step_s
+        """Whether it would miss even on an engine that had only one step to finish first."""
+        least_s = request.price + self._market.idle_step_s
         return request.has_deadline and self._now + least_s > request.deadline
 
     def _admit(self, line: Line, request: Request, offer: Offer) -> None:
@@ -153,17 +153,17 @@ class Round:
         engine.take(lease, offer.work.prefill)
         self.leases.append(lease)
 
-        self._placer.changed(engine)
+        self._market.changed(engine)
         scheduler.warm.stops_awaiting(request)
         if request.adapter:
-            scheduler.slots.drop_settled_claims(self._backlog, self._placer.engines)
+            scheduler.slots.drop_settled_claims(self._backlog, self._market.engines)
             self._backlog.refusals.wake_for(LORA_SLOTS)
         if guard := scheduler.guard:
             if offer.evicts_warm:
                 share = guard.rotation_share * scheduler.in_force.cache.rotation_boost
-                scheduler.warm.rotated(request.price / (share * len(self._placer.engines)), now)
+                scheduler.warm.rotated(request.price / (share * len(self._market.engines)), now)
             if reservation := scheduler.reservation:
-                reservation.count(line, scheduler.work_s(request), guard, len(self._placer.engines))
+                reservation.count(line, scheduler.work_s(request), guard, len(self._market.engines))
                 if line is reservation.line:
                     self._release_engines(reservation)
 
@@ -185,7 +185,7 @@ class Round:
             self._reserve(line, refusal)
         elif refusal.cause is Wait.ROOM and refusal.parked_for is None:
             # As published, nothing passes a request that lacks room.
-            length = request.length if self._weighs_harm else -inf
+            length = request.length if self._market.weighs_harm else -inf
             self._no_room = (length, refusal)
 
     # The guard
@@ -205,7 +205,7 @@ class Round:
             if self._seniority(held.line) <= self._seniority(line):
                 return
             held.line = line
-        held.keep(refusal.full, scheduler.guard, len(self._placer.engines), self._now)
+        held.keep(refusal.full, scheduler.guard, len(self._market.engines), self._now)
 
     def _seniority(self, line: Line) -> tuple[Priority, int, float]:
         return line.key.priority, self._backlog.turns_ahead(line.head), line.head.arrived_at

@@ -22,6 +22,7 @@ from ewsjf_ray.scheduling.guard import Guard, Reservation
 from ewsjf_ray.scheduling.harm import delay_harm
 from ewsjf_ray.scheduling.leases import EngineLoad, Lease
 from ewsjf_ray.scheduling.objective import NO_OBJECTIVE, Slo
+from ewsjf_ray.scheduling.offers import Market
 from ewsjf_ray.scheduling.placement import Placer
 from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Priority, Request, Wait
@@ -218,17 +219,17 @@ class Scheduler:
         self.slots.drop_settled_claims(self.backlog, taking)
         if self.reservation and not self.reservation.line.size:
             self.reservation = None
-        placer = Placer(
-            taking,
-            self.in_force,
-            self.traffic,
-            self.warm,
-            self.slots,
-            self.times.idle_step_s,
-            overdue_s if self._weighs_harm else None,
-            now,
+        market = Market(
+            engines=taking,
+            policy=self.in_force,
+            traffic=self.traffic,
+            warm=self.warm,
+            slots=self.slots,
+            idle_step_s=self.times.idle_step_s,
+            weighs_harm=self._weighs_harm,
+            now=now,
         )
-        this_round = Round(self, placer)
+        this_round = Round(self, Placer(market, overdue_s))
         try:
             this_round.run()
         except Exception:
@@ -275,7 +276,7 @@ class Scheduler:
         self.backlog.queues.remove_empty(now)
         for tenants in self.backlog.tenants.values():
             tenants.forget_idle()
-        # Settings, adapters and step times change without an event.
+        # Settings and adapters change without an event, and readings expire.
         self.backlog.refusals.wake_all()
 
     # Engines

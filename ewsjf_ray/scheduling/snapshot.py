@@ -90,8 +90,8 @@ def engine_state(engine: EngineLoad, warm: WarmCache, now: float) -> EngineState
         cache_capacity=round(engine.cache_tokens),
         warm_tokens=round(engine.cache.warm_tokens()),
         warm_contexts=engine.cache.warm_contexts(warm.least_context),
-        expected_hit_share=engine.accuracy.expected_share,
-        real_hit_share=engine.accuracy.real_share,
+        expected_hit_share=engine.accuracy.expected_hits.value,
+        real_hit_share=engine.accuracy.real_hits.value,
         prefill_cost=engine.times.as_prefill_cost(),
     )
 

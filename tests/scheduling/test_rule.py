@@ -66,9 +66,9 @@ def test_the_last_quick_engine_is_kept_for_requests_to_come(short_traffic, admis
     scheduler = scheduler_with(ENGINE, ENGINE, slo={"ttft": 0.2, "ttft_per_1k_tokens": 1})
     start(scheduler, 1000, 1000)
     if short_traffic:
-        with_traffic(scheduler, *[50] * 90)
-    submit(scheduler, 8000, 8000)
-    assert len(admitted(scheduler)) == admissions
+        with_traffic(scheduler, *[50] * 96, at=60.0)
+    submit(scheduler, 8000, 8000, at=60.0)
+    assert len(admitted(scheduler, 60.0)) == admissions
 
 
 @pytest.mark.parametrize(("slo", "first"), [({"ttft": 1}, "fresh"), ({}, "old")])
@@ -97,8 +97,8 @@ def test_a_failed_round_loses_no_lease():
 @pytest.mark.parametrize("slo", [QUICK_START, SMOOTH])
 @pytest.mark.parametrize("streamed", [True, False])
 def test_near_capacity_it_misses_half_as_often_as_priority_from_a_wrong_prior(slo, streamed):
-    trace = mixed(900, 14.5)
-    ours = replace(TWO_A100S, slo=slo, streamed=streamed, prior_error=1.3, learns_times=True)
+    trace = mixed(900, 28)
+    ours = replace(TWO_A100S, engines=4, slo=slo, streamed=streamed, prior_error=1.3, learns_times=True)
     rival = rival_on(LMETRIC_PRIORITY, ours, ours.flags)
     our_misses, its_misses = (
         1 - attainment(slo, simulate(trace, s).timings) for s in (ours, rival)

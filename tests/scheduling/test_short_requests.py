@@ -22,7 +22,7 @@ from tests.scheduling.driving import (
     with_traffic,
 )
 
-ONE_A100 = Setup(PROFILES["llama3.1-8b-a100"], 1, Flags(4096, None, 512))
+ONE_A100 = Setup(PROFILES["llama3.1-8b-a100"], 1, Flags(2048, None, 1024))
 MIXED = [150, 150, 150, 150, 2000] * 50
 
 
@@ -64,7 +64,7 @@ def test_the_learned_queues_do_the_work_on_long_prompts():
     one_queue = replace(ONE_A100, partition=lambda *_: [Span(0, 10**6, 10_000)])
     ours, flat, lmetric = (
         simulate(trace, setup).timings.summary()
-        for setup in (ONE_A100, one_queue, rival_on(LMETRIC, ONE_A100, Flags()))
+        for setup in (ONE_A100, one_queue, rival_on(LMETRIC, ONE_A100, ONE_A100.flags))
     )
     assert 5 * ours.shorter_half_ttft.p99 < flat.shorter_half_ttft.p99
     assert ours.requests_per_s > 0.98 * lmetric.requests_per_s

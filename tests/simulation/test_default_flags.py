@@ -70,13 +70,13 @@ def test_a_model_that_would_forget_a_document_keeps_states_along_it(test_data, m
 @pytest.mark.parametrize(
     ("given", "budget", "threshold"),
     [
-        ({}, 4096, 2048),
+        ({}, 2048, 1024),
         ({BUDGET: 1000, THRESHOLD: 0}, 1000, 0),
         ({BUDGET: "1K"}, "1K", 512),
         ({THRESHOLD: 3000}, 6000, 3000),
-        ({THRESHOLD: None}, 4096, None),
-        ({"max-model-len": 600}, 4096, 600),
-        ({"max-num-seqs": 5000}, 5000, 2048),
+        ({THRESHOLD: None}, 2048, None),
+        ({"max-model-len": 600}, 2048, 600),
+        ({"max-num-seqs": 5000}, 5000, 1024),
         ({"enable-chunked-prefill": False}, None, None),
     ],
 )

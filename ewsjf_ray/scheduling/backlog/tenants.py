@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 OUTPUT_TOKEN_WEIGHT = 2
 """An output token counts double towards a tenant's share, as in VTC (Sheng et al., 2024)."""
-TURN_TOKENS = 4096
+TURN_TOKENS = 256
 """Tenants that are this close to their shares are equals, and Eq. 1 alone orders their queues."""
-MOST_TURNS_AHEAD = 64
+MOST_TURNS_AHEAD = 1024
 """Older service is forgiven. A newcomer would otherwise go first until it had caught up."""
 
 

@@ -79,7 +79,8 @@ class Forecast:
         """When time alone will next move a prefill on."""
         if self.prefills:
             return self.plans_at
-        return min((each.ends_at for each in self._ending.values()), default=inf)
+        unobserved = (each for each in self._ending.values() if not each.is_observed)
+        return min((each.ends_at for each in unobserved), default=inf)
 
     def prefill_of(self, request: Request, length: int, margin: float, now: float) -> Prefill:
         """What the request would be here, with `length` tokens to compute."""
