@@ -7,11 +7,11 @@ from typing import Annotated
 
 from pydantic import Field
 
-from ewsjf_ray.scheduling.backlog.line import Line
+from ewsjf_ray.scheduling.backlog.line import Line, Stage
 from ewsjf_ray.scheduling.validation import Seconds, Strict
 
 OVERDUE_AFTER_S = 60.0
-CREDIT = 0.25
+CREDIT = 0.5
 """For this part of `overdue_after`, the shortest requests may pass one that lacks room."""
 
 
@@ -46,7 +46,7 @@ class Reservation:
 
     line: Line
     debt_s: float = 0.0
-    """The engine time that the line is short of its share, for each engine."""
+    """The engine time that overdue requests are short of their share, for each engine."""
     engines: Sequence[str] = ()
     kept_since: float = inf
 
@@ -60,7 +60,7 @@ class Reservation:
 
     def count(self, line: Line, work_s: float, guard: Guard, engines: int) -> None:
         """Books an admission from any line. The debt stays near zero just when the share is met."""
-        self.debt_s += work_s * (guard.share - (line is self.line)) / engines
+        self.debt_s += work_s * (guard.share - (line.key.stage is Stage.OVERDUE)) / engines
         self.debt_s = min(max(self.debt_s, -guard.credit_s), 2 * guard.credit_s)
 
     def lets_pass(self, share_shorter: float, guard: Guard, now: float) -> bool:
@@ -71,4 +71,4 @@ class Reservation:
         or a trickle of small requests could keep an engine from emptying.
         """
         owed_s = max(self.debt_s, now - self.kept_since)
-        return owed_s <= guard.credit_s * (1 - share_shorter) ** 2
+        return owed_s <= guard.credit_s * (1 - share_shorter**2)

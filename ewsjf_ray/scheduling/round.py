@@ -16,9 +16,6 @@ from ewsjf_ray.scheduling.request import Priority, Request, Wait
 if TYPE_CHECKING:
     from ewsjf_ray.scheduling.scheduler import Scheduler
 
-FIRST = -1
-"""Sorts before every stage."""
-
 
 class Round:
     def __init__(self, scheduler: "Scheduler", placer: Placer) -> None:
@@ -53,22 +50,23 @@ class Round:
                         self._fill_from(neighbour)
                 return
 
-    def _rank(self, line: Line) -> tuple[int, int, float]:
-        """Tenants take turns. Among equals, those on time go before the late, and Eq. 1 decides."""
+    def _rank(self, line: Line) -> tuple[int, int, Stage, float]:
+        """Tenants take turns. Overdue requests go before all that have no credit to pass them.
+        Then those on time go before the late, and Eq. 1 decides."""
         head, stage = line.head, line.key.stage
         turn = self._backlog.turns_ahead(head)
         if stage is Stage.OVERDUE:
-            reservation = self._scheduler.reservation
-            is_owed = not reservation or reservation.debt_s >= 0
-            return turn, FIRST if is_owed else stage, head.arrived_at
+            return turn, 0, stage, head.arrived_at
+        after_overdue = -1 if self._has_credit(head) else 1
         if line.key.priority is Priority.BATCH and not self._backlog.baseline:
-            return turn, stage, head.serial
-        return turn, stage, -self._backlog.score(head, self._now)
+            return turn, after_overdue, stage, head.serial
+        return turn, after_overdue, stage, -self._backlog.score(head, self._now)
 
     def _fill_from(self, line: Line) -> bool:
         """Offers its requests until one is refused, or it is another's turn. True if any went."""
         backlog, admitted = self._backlog, False
-        is_greedy = not (backlog.baseline or line.key.band is None or line.has_several_tenants)
+        is_contested = line.has_several_tenants or self._scheduler.reservation
+        is_greedy = not (backlog.baseline or line.key.band is None or is_contested)
         while line.size and line in backlog.refusals.open[line.key.priority]:
             request = line.head
             if admitted and (not is_greedy or backlog.turns_ahead(request)):
@@ -217,17 +215,20 @@ class Round:
 
     def _barred(self, line: Line, request: Request) -> Sequence[str]:
         """The reserved engines, unless this request may pass."""
-        held, guard = self._scheduler.reservation, self._scheduler.guard
-        if not held or not guard or not held.engines or not held.line.size or line is held.line:
+        held = self._scheduler.reservation
+        if not held or not held.engines or not held.line.size or line is held.line:
             return ()
         own_turn = (request.priority, self._backlog.turns_ahead(request))
         holders_turn = self._seniority(held.line)[:2]
-        if own_turn == holders_turn:
-            share_shorter = self._scheduler.traffic.share_shorter(request.length)
-            passes = held.lets_pass(share_shorter, guard, self._now)
-        else:
-            passes = own_turn < holders_turn
+        passes = self._has_credit(request) if own_turn == holders_turn else own_turn < holders_turn
         return () if passes else held.engines
+
+    def _has_credit(self, request: Request) -> bool:
+        held, guard = self._scheduler.reservation, self._scheduler.guard
+        if not held or not guard:
+            return False
+        share_shorter = self._scheduler.traffic.share_shorter(request.length)
+        return held.lets_pass(share_shorter, guard, self._now)
 
     def _may_evict(self, line: Line, request: Request) -> bool:
         """Whether it is this cold request's turn to be rotated in, at the cost of warm contexts."""

@@ -100,12 +100,12 @@ def test_no_engine_is_idle_while_a_request_waits_that_could_run_there(engines, s
 def test_every_request_is_admitted_within_the_manuals_bound(
     engines, slo, tenants, length, calls_in_a_tick, adapter, urgency, seed
 ):
-    """The first request of its tenant waits `overdue_after` and a quarter, and then for running
+    """The first request of its tenant waits `overdue_after` and a half, and then for running
     replies to end: once for a LoRA slot, and once for room. No older request is waiting."""
     chance, overdue_s = random.Random(seed), 4.0
     scheduler = scheduler_with(*engines, slo=slo, weights={"urgency": {"intercept": urgency}})
     scheduler.guard = Guard(overdue_after=overdue_s)
-    bound_s = 1.25 * overdue_s + 2 * REPLY_S + 2 * TICK_S
+    bound_s = 1.5 * overdue_s + 2 * REPLY_S + 2 * TICK_S
     watched = None
     for now, admit in ticks(scheduler):
         if now == TICK_S:

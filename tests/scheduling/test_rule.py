@@ -98,7 +98,9 @@ def test_a_failed_round_loses_no_lease():
 @pytest.mark.parametrize("streamed", [True, False])
 def test_near_capacity_it_misses_half_as_often_as_priority_from_a_wrong_prior(slo, streamed):
     trace = mixed(900, 28)
-    ours = replace(TWO_A100S, engines=4, slo=slo, streamed=streamed, prior_error=1.3, learns_times=True)
+    ours = replace(
+        TWO_A100S, engines=4, slo=slo, streamed=streamed, prior_error=1.3, learns_times=True
+    )
     rival = rival_on(LMETRIC_PRIORITY, ours, ours.flags)
     our_misses, its_misses = (
         1 - attainment(slo, simulate(trace, s).timings) for s in (ours, rival)
