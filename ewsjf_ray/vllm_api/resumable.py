@@ -22,6 +22,7 @@ _OBSTACLES = (
     "previous_response_id",
     "background",
 )
+_STOP_STRINGS = {Format.MESSAGES: "stop_sequences", Format.RESPONSES: "stop"}
 _UNSET: tuple[object, ...] = (None, False, "false", "", [], {})
 _FREE_TOOL_CHOICES = (None, "auto", "none")
 
@@ -29,6 +30,9 @@ _FREE_TOOL_CHOICES = (None, "auto", "none")
 def is_resumable(route: Format, body: dict[str, Any]) -> bool:
     """Of a streamed request with one sequence. What its reply holds may still prevent it."""
     if route not in _ROUTES or _has_grammar(body):
+        return False
+    # vLLM holds back the text that may begin a stop string. Without token ids, that would be lost.
+    if route in _STOP_STRINGS and body.get(_STOP_STRINGS[route]) not in _UNSET:
         return False
     return all(body.get(name) in _UNSET for name in _OBSTACLES)
 

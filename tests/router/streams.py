@@ -40,7 +40,7 @@ def events_of(response):
         }
         return kept | {key: ids.setdefault(kept[key], len(ids)) for key in _IDS if key in kept}
 
-    data = [line[6:] for line in response.text.splitlines() if line.startswith("data: ")]
+    data = [line[6:] for line in response.content.decode().split("\n") if line.startswith("data: ")]
     return [each if each == "[DONE]" else json.loads(each, object_hook=comparable) for each in data]
 
 

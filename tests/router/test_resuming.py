@@ -120,6 +120,11 @@ def test_what_cannot_be_resumed_ends_in_an_error(unreliable, unreliable_engines,
     assert b"return_token_ids" not in unreliable_engines.received[-1].body
 
 
+@pytest.mark.parametrize(("path", "field"), [(MESSAGES, "stop_sequences"), (RESPONSES, "stop")])
+def test_stop_strings_are_not_resumed_without_token_ids(unreliable, path, field):
+    assert is_lost(stream(unreliable, path, "die 6", **{field: ["END"]}))
+
+
 def test_an_engines_own_error_is_passed_on_if_the_stream_cannot_go_on(unreliable):
     events = stream(unreliable, CHAT, "error 3", presence_penalty=1)
     assert "EngineCore" in events[-1]["error"]["message"]
