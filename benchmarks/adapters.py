@@ -13,11 +13,12 @@ from ewsjf_ray.loadgen.comparison import cell
 from ewsjf_ray.simulation.simulator import simulate
 
 SLOTS = 2
-POPULARITIES = {"even": 0, "Zipf": 1}
+LOAD = 0.7
 
 
-def with_adapters(trace, count, exponent, seed):
-    weights = [1 / rank**exponent for rank in range(1, count + 1)]
+def with_adapters(trace, count, seed):
+    """Their popularity follows Zipf's law."""
+    weights = [1 / rank for rank in range(1, count + 1)]
     names = random.Random(seed).choices(range(count), weights, k=len(trace.requests))
     rows = zip(trace.requests, names, strict=True)
     return replace(trace, requests=[each._replace(adapter=f"lora{name}") for each, name in rows])
@@ -31,20 +32,14 @@ def figures(traces, setup):
 
 def main():
     columns = ("least loaded", "EWSJF")
-    heading("Median / p99 / longest TTFT", "workload, load, adapters, popularity", *columns)
-    for workload, load, count, name in product(
-        ("mixed", "Azure"), (0.4, 0.7), (8, 16), POPULARITIES
-    ):
-        where = Cell(workload, 4, load)
+    heading("Median / p99 / longest TTFT", "workload, adapters", *columns)
+    for workload, count in product(("mixed", "Azure"), (8, 16)):
+        where = Cell(workload, 4, LOAD)
         stretches = zip(where.traces(), SEEDS, strict=True)
-        traces = [
-            with_adapters(trace, count, POPULARITIES[name], seed) for trace, seed in stretches
-        ]
+        traces = [with_adapters(trace, count, seed) for trace, seed in stretches]
         ours = replace(where.ours, flags=replace(where.ours.flags, max_loras=SLOTS))
         rival = replace(ours, ordering=None, balancer="least_loaded")
-        row(
-            f"{workload}, {load:.0%}, {count}, {name}", *(figures(traces, s) for s in (rival, ours))
-        )
+        row(f"{workload}, {count}", *(figures(traces, s) for s in (rival, ours)))
 
 
 if __name__ == "__main__":

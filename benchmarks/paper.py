@@ -13,7 +13,7 @@ from ewsjf_ray.learning.partition import Histogram, k_means, refine_and_prune
 from ewsjf_ray.learning.timings import SHORT_TOKENS
 from ewsjf_ray.loadgen.comparison import OPEN_LOOP, cell
 from ewsjf_ray.scheduling.backlog.queues import Span
-from ewsjf_ray.scheduling.policy import Admission, Partitioning, Placement, Policy, Weight, Weights
+from ewsjf_ray.scheduling.policy import Partitioning, Policy, Weight, Weights
 from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profiles import PROFILES
 from ewsjf_ray.simulation.rivals import OURS, stock
@@ -22,12 +22,14 @@ from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.transforms import clip
 
-RATES = (10, 20, 40, 60, 100, 500)
-SIZES = (10_000,)
+RATES = (10, 40, 100, 500)
+SIZES = (5000,)
 PAPERS_NODE = Setup(PROFILES["llama2-13b-a100-tp4"], 1, SHIPPED_FLAGS)
 AS_PUBLISHED = replace(FOUR_A100S, ordering="paper", flags=Flags())
-"""The gate and Eq. 1, with no lever, guard or threshold to hide what the queues do."""
+"""Eq. 1 alone, with no harm, guard or threshold to hide what the queues do."""
 REQUESTS = 3000
+OVERLOAD = 38
+"""Requests a second: a tenth more than four engines finish."""
 
 
 def sizes_and_rates() -> None:
@@ -84,7 +86,7 @@ def partitions() -> None:
     setups["ours, on log lengths"] = replace(
         AS_PUBLISHED, partition=lambda lengths, _: refine_and_prune(lengths, Partitioning())
     )
-    compare("Partitions", 30, setups)
+    compare("Partitions", OVERLOAD, setups)
 
 
 def ablation() -> None:
@@ -94,27 +96,25 @@ def ablation() -> None:
     zero = Weight(intercept=0)
     setups = {
         OURS: FOUR_A100S,
-        "no lanes": changed(admission=Admission(lane=False)),
-        "no placement by length": changed(placement=Placement(by_length=False)),
+        "Eq. 1 and room, with no harm": replace(FOUR_A100S, ordering="paper"),
         "no threshold": replace(FOUR_A100S, flags=Flags()),
-        "no guard": replace(FOUR_A100S, guard=None),
         "no urgency term": changed(weights=Weights(urgency=zero)),
         "no fairness term": changed(weights=Weights(fairness=zero)),
         "bubbles only": replace(FOUR_A100S, partition=lambda *_: []),
         "one queue": replace(FOUR_A100S, partition=by_k_means(1)),
         "as published": AS_PUBLISHED,
-        "the gate with FCFS": replace(AS_PUBLISHED, ordering="fcfs"),
+        "FCFS": replace(AS_PUBLISHED, ordering="fcfs"),
     }
-    compare("Ablation", 30, setups)
+    compare("Ablation", OVERLOAD, setups)
 
 
 def starvation() -> None:
     """Short requests alone are more than the engine can serve."""
-    trace = mixed(12_000, 40, mix=Mix(short_share=0.98))
+    trace = mixed(12_000, 60, mix=Mix(short_share=0.98))
     one = replace(FOUR_A100S, engines=1)
     setups = {
         "SJF": replace(one, ordering="sjf"),
-        "Eq. 1 alone": replace(one, guard=None),
+        "Eq. 1 alone": replace(one, ordering="paper"),
         "Eq. 1 with the guard": one,
     }
     end = trace.requests[-1].arrived_at

@@ -1,59 +1,55 @@
-"""EWSJF against every rival, simulated: `python -m benchmarks.scoreboard`.
+"""Short requests' waits with no SLO set, simulated: `python -m benchmarks.scoreboard`.
 
-We run every cell with the default policy and the shipped flags. Each rival gets its best flags for
-that cell. It takes about half an hour on two cores, most of it for the two routers. The options
-pick a part.
+We run every cell with the default policy and flags. Each rival gets its best flags for that cell,
+chosen on the first seed. The options pick a part.
 """
 
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
-from functools import partial
-from itertools import pairwise
 from typing import Annotated
 
+import numpy as np
 import typer
 
-from benchmarks.cells import CELLS, WORKLOADS, Cell, Figures, figures, run
+from benchmarks.cells import CELLS, FOUR_A100S, WORKLOADS, Cell, Figures, figures, run
 from benchmarks.output import heading, row
 from ewsjf_ray.loadgen.comparison import OPEN_LOOP, cell
-from ewsjf_ray.scheduling.backlog.queues import Span
 from ewsjf_ray.simulation import rivals
+from ewsjf_ray.simulation.capacity import saturation_rate
 from ewsjf_ray.simulation.rivals import LMETRIC, LMETRIC_PRIORITY, OURS, STOCK
+from ewsjf_ray.workloads.generators import mixed
+from ewsjf_ray.workloads.trace import Trace
 
-ROUTERS = ("WSPT router", "HRRN router")
-HALF_STEP = "threshold at half the step"
-ONE_QUEUE = "one queue"
-LOG_SPACED = "log-spaced queues"
-LONG_WORKLOADS = ("mixed x16", "Mooncake")
+BURST = ((30, 0.6), (30, 3.0), (180, 0.6))
+"""Seconds and load of each phase."""
 
 Results = dict[str, tuple[str, Figures]]
 
 
-def one_queue(lengths, _rules):
-    return [Span(0, 2**31, sum(lengths) / len(lengths))]
-
-
-def log_spaced(_lengths, _rules):
-    return [Span(a, b, (a + b) / 2) for a, b in pairwise([0, *(2**n for n in range(4, 19))])]
-
-
-def play(where: Cell, *, routers: bool) -> Results:
-    names = (LMETRIC, LMETRIC_PRIORITY, *(ROUTERS if routers else ()))
+def play(where: Cell) -> Results:
     ours, traces = where.ours, where.traces()
-    half = ours.flags.max_num_batched_tokens // 2
     setups = {
         STOCK: rivals.stock(ours),
-        **{name: rivals.at_its_best(name, ours, traces)[0] for name in names},
+        LMETRIC: rivals.at_its_best(LMETRIC, ours, traces[:1])[0],
+        LMETRIC_PRIORITY: rivals.at_its_best(LMETRIC_PRIORITY, ours, traces[:1])[0],
         OURS: ours,
-        HALF_STEP: replace(ours, flags=replace(ours.flags, long_prefill_token_threshold=half)),
     }
-    if where.workload in LONG_WORKLOADS:
-        setups[ONE_QUEUE] = replace(ours, partition=one_queue)
-        setups[LOG_SPACED] = replace(ours, partition=log_spaced)
     return {
         name: (rivals.describe_flags(setup), figures(run(traces, setup)))
         for name, setup in setups.items()
     }
+
+
+def burst() -> None:
+    full_rate = saturation_rate(mixed(3000, 1), FOUR_A100S, "lmetric")
+    times = np.cumsum([0, *(seconds for seconds, _ in BURST)])
+    work = np.cumsum([0, *(seconds * load for seconds, load in BURST)])
+    steady = mixed(int(work[-1] * full_rate), full_rate).requests
+    moved = np.interp([each.arrived_at for each in steady], work, times).tolist()
+    trace = Trace([each._replace(arrived_at=at) for each, at in zip(steady, moved, strict=True)])
+    heading("Three times the full load for 30 s, on `mixed`", "", *OPEN_LOOP)
+    rival = rivals.at_its_best(LMETRIC_PRIORITY, FOUR_A100S, [trace])[0]
+    for name, setup in ((LMETRIC_PRIORITY, rival), (OURS, FOUR_A100S)):
+        row(name, *map(cell, figures(run([trace], setup)).values()))
 
 
 def label(where: Cell) -> str:
@@ -63,28 +59,20 @@ def label(where: Cell) -> str:
 def summarise(board: dict[Cell, Results]) -> None:
     columns = ("short mean", "short p99", "longest")
     title = "Short mean / short p99 / longest wait, and throughput over LMetric's"
-    heading(title, "workload, engines, load", LMETRIC, LMETRIC_PRIORITY, OURS, "", HALF_STEP)
+    heading(title, "workload, engines, load", LMETRIC, LMETRIC_PRIORITY, OURS, "throughput")
     for where, results in board.items():
         of = {name: result[1] for name, result in results.items()}
         times = (
             " / ".join(cell(of[name][column]) for column in columns)
             for name in (LMETRIC, LMETRIC_PRIORITY, OURS)
         )
-        rates = (of[name]["requests/s"] / of[LMETRIC]["requests/s"] for name in (OURS, HALF_STEP))
-        row(label(where), *times, *(f"{rate:.3f}" for rate in rates))
-
-    heading("Short p99 with other queues", "", "learned", ONE_QUEUE, LOG_SPACED)
-    for where, results in board.items():
-        if ONE_QUEUE in results:
-            p99s = (results[name][1]["short p99"] for name in (OURS, ONE_QUEUE, LOG_SPACED))
-            row(label(where), *map(cell, p99s))
+        row(label(where), *times, f"{of[OURS]['requests/s'] / of[LMETRIC]['requests/s']:.3f}")
 
 
 def main(
     workload: Annotated[list[str] | None, typer.Option(help=", ".join(WORKLOADS))] = None,
     engines: int | None = None,
     load: float | None = None,
-    routers: Annotated[bool, typer.Option(help="Run WSPT and HRRN too.")] = True,
     jobs: Annotated[int | None, typer.Option(min=1, help="Default: every core.")] = None,
 ) -> None:
     if unknown := set(workload or ()) - WORKLOADS.keys():
@@ -93,14 +81,13 @@ def main(
     cells = [c for c in cells if engines in (None, c.engines) and load in (None, c.load)]
     board = {}
     with ProcessPoolExecutor(jobs) as pool:
-        for where, results in zip(
-            cells, pool.map(partial(play, routers=routers), cells), strict=True
-        ):
+        for where, results in zip(cells, pool.map(play, cells), strict=True):
             board[where] = results
             heading(label(where), "", "flags", *OPEN_LOOP)
             for name, (flags, result) in results.items():
                 row(name, flags, *map(cell, result.values()))
     summarise(board)
+    burst()
 
 
 if __name__ == "__main__":

@@ -71,4 +71,4 @@ class Reservation:
         or a trickle of small requests could keep an engine from emptying.
         """
         owed_s = max(self.debt_s, now - self.kept_since)
-        return owed_s <= guard.credit_s * (1 - share_shorter**2)
+        return owed_s <= guard.credit_s * (1 - share_shorter) ** 2

@@ -46,7 +46,7 @@ class Bidding(Strict):
     """The part of each limit that the scheduler aims for, as its forecast is not exact."""
     late_bid: Annotated[float, Field(ge=0, le=1e3)] = 0.3
     """What a late request bids when it is halfway to overdue."""
-    slowdown: Annotated[float, Field(ge=1, le=1e4)] = 5.0
+    slowdown: Annotated[float, Field(ge=1, le=1e4)] = 10.0
     """With no SLO, a request's objective is this many times its time on an idle engine."""
 
 
