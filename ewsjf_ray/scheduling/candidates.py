@@ -5,7 +5,6 @@ from collections.abc import Collection, Hashable, Sequence
 from ewsjf_ray.scheduling.cache.mirror import NO_MATCH, Match, look_up_all
 from ewsjf_ray.scheduling.leases import EngineLoad
 from ewsjf_ray.scheduling.request import Priority, Request
-from ewsjf_ray.scheduling.step_times import StepTimes
 
 
 def able_to_run(
@@ -31,13 +30,6 @@ def able_to_run(
     if request.avoid:
         engines = [engine for engine in engines if engine.id not in request.avoid] or engines
     return engines
-
-
-def price_of(request: Request, length: int, times: StepTimes) -> float:
-    """The paper's C_prefill: an idle engine's time for the last `length` tokens of the prompt."""
-    prompts = request.sizes.prompts
-    stop = request.sizes.prompt_tokens / prompts
-    return times.idle_step_s + prompts * times.prefill(stop - length / prompts, stop)
 
 
 class Candidates:

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 
 from ewsjf_ray.scheduling.backlog.line import Line, LineKey, Stage
 from ewsjf_ray.scheduling.backlog.refusals import LORA_SLOTS, Refusal
-from ewsjf_ray.scheduling.candidates import Candidates, able_to_run, price_of
+from ewsjf_ray.scheduling.candidates import Candidates, able_to_run
 from ewsjf_ray.scheduling.guard import Reservation
 from ewsjf_ray.scheduling.leases import EngineLoad, Lease
 from ewsjf_ray.scheduling.offers import Offer
 from ewsjf_ray.scheduling.placement import Placer
+from ewsjf_ray.scheduling.pricing import set_length
 from ewsjf_ray.scheduling.request import Priority, Request, Wait
 
 if TYPE_CHECKING:
@@ -87,10 +88,10 @@ class Round:
             self._turn_away(line, request, candidates)
             return False
         if has_moved := candidates.length != request.length:
-            request.length = candidates.length
-            request.price = price_of(request, request.length, scheduler.times)
+            set_length(request, candidates.length, scheduler.times)
         if stage is Stage.ON_TIME and self._is_late(request):
-            scheduler.late.add(request.priority is not Priority.BATCH, now)
+            if request.priority is not Priority.BATCH:
+                scheduler.meter.stepped_back(now)
             self._backlog.move(request, Stage.LATE, line.key.parked_for, now)
             return False
 

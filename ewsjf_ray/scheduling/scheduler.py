@@ -6,20 +6,20 @@ After any event (a submission, a first token, a release, a change of engines or 
 
 import logging
 from collections.abc import Iterable, Mapping
-from math import ceil, inf
-from typing import NamedTuple
+from math import inf
 
+from ewsjf_ray.scheduling import pricing
 from ewsjf_ray.scheduling.adapters import AdapterSlots
 from ewsjf_ray.scheduling.backlog.backlog import Backlog
 from ewsjf_ray.scheduling.backlog.ordering import BASELINES
 from ewsjf_ray.scheduling.backlog.queues import QueueSet, Span
 from ewsjf_ray.scheduling.backlog.refusals import ANY_ENGINE, LORA_SLOTS
 from ewsjf_ray.scheduling.cache.warm import WarmCache
-from ewsjf_ray.scheduling.candidates import Candidates, price_of
+from ewsjf_ray.scheduling.candidates import Candidates
 from ewsjf_ray.scheduling.capacity import Capacity
+from ewsjf_ray.scheduling.demand import Demand, DemandMeter
 from ewsjf_ray.scheduling.engine.memory import Reading
 from ewsjf_ray.scheduling.guard import Guard, Reservation
-from ewsjf_ray.scheduling.harm import delay_harm
 from ewsjf_ray.scheduling.leases import EngineLoad, Lease
 from ewsjf_ray.scheduling.objective import NO_OBJECTIVE, Slo
 from ewsjf_ray.scheduling.offers import Market
@@ -29,28 +29,13 @@ from ewsjf_ray.scheduling.request import Priority, Request, Wait
 from ewsjf_ray.scheduling.round import Round
 from ewsjf_ray.scheduling.snapshot import Snapshot, cache_state, engine_state, queue_state
 from ewsjf_ray.scheduling.step_times import StepTimes
-from ewsjf_ray.scheduling.traffic import Arrival, Rate, Traffic
+from ewsjf_ray.scheduling.traffic import Traffic
 
 logger = logging.getLogger("ray.serve")
 
 TIDY_EVERY_S = 1.0
-DEMAND_WINDOW_S = 30.0
-STEPS_BEFORE_FIRST = 1.5
-"""On a busy engine a new request waits for the step that runs and the one that is planned."""
 PRIOR = StepTimes(0.019, 1.2e-4, 8e-9, 1e-4, 5.5e-7)
 """Roughly Llama-2-13B on one A100, for a scheduler that is given no other."""
-
-
-class Demand(NamedTuple):
-    """All but the last leave batch work out."""
-
-    engines_busy: float
-    """The engine time that has lately arrived in each second."""
-    backlog_s: float
-    """The engine time that is waiting."""
-    late_share: float
-    """The part of the recent requests that have had to step back."""
-    batch_backlog_s: float
 
 
 class Scheduler:
@@ -65,10 +50,9 @@ class Scheduler:
         self.traffic = Traffic()
         self.warm = WarmCache()
         self.slots = AdapterSlots()
-        self.late = Rate(DEMAND_WINDOW_S)
+        self.meter = DemandMeter()
         self.times = self._prior = PRIOR
         """Of a typical engine. Prices are in these."""
-        self._arrivals, self._work = Rate(DEMAND_WINDOW_S), Rate(DEMAND_WINDOW_S)
         self._chunk = 2048
         self._serial = 0
         self._tidy_at = -inf
@@ -99,7 +83,8 @@ class Scheduler:
         request.waiting_for, request.waiting_since = Wait.TURN if taking else Wait.ENGINE, now
         work_s = self.work_s(request)
         if request.priority is not Priority.BATCH:
-            self._count_arrival(request, work_s, now)
+            self.traffic.arrived(pricing.as_arrival(request, self._chunk, self.times, now), work_s)
+            self.meter.arrived(work_s, now)
             self.warm.reuse.asked_for(request, now)
             self.warm.starts_awaiting(request, (engine.cache for engine in taking))
         if request.adapter:
@@ -192,22 +177,10 @@ class Scheduler:
         return leases
 
     def work_s(self, request: Request) -> float:
-        """What a request and its reply will add to an engine's steps."""
-        sizes = request.sizes
-        output_tokens = self.traffic.expected_output(request)
-        token_s = self.times.reply_token(sizes.prompt_tokens / sizes.prompts + output_tokens / 2)
-        return request.price - self.times.idle_step_s + sizes.sequences * output_tokens * token_s
+        return pricing.engine_seconds(request, self.traffic.expected_output(request), self.times)
 
     def demand(self, now: float) -> Demand:
-        work_s = self.backlog.work_s
-        # One request in the window is added, so that the share fades when nothing arrives.
-        arrivals = self._arrivals.per_second(now) + 1 / DEMAND_WINDOW_S
-        return Demand(
-            engines_busy=self._work.per_second(now),
-            backlog_s=work_s[Priority.INTERACTIVE] + work_s[Priority.NORMAL],
-            late_share=min(self.late.per_second(now) / arrivals, 1.0),
-            batch_backlog_s=work_s[Priority.BATCH],
-        )
+        return self.meter.read(self.backlog.work_s, now)
 
     def _run_round(self, overdue_s: float, now: float) -> list[Lease]:
         if not (taking := self._taking(now)):
@@ -242,28 +215,9 @@ class Scheduler:
         """Gives a request its length, its price and its objective."""
         self._serial += 1
         request.serial = request.serial or self._serial
-        request.length, request.price = length, price_of(request, length, self.times)
-        ttft_s, tpot_s = self.slo.objective_of(request) if self._weighs_harm else NO_OBJECTIVE
-        request.has_deadline = ttft_s < inf
-        if not request.has_deadline and request.priority is not Priority.BATCH:
-            idle_s = request.price + self.times.front_end(request.sizes.prompt_tokens)
-            ttft_s = self.in_force.bidding.slowdown * idle_s
-        request.ttft_limit, request.tpot_limit = max(ttft_s, 1e-6), tpot_s
-
-    def _count_arrival(self, request: Request, work_s: float, now: float) -> None:
-        steps = STEPS_BEFORE_FIRST + ceil(request.length / self._chunk)
-        spare_s = request.ttft_limit - (request.price - self.times.idle_step_s)
-        longest_step_s = max(spare_s / steps, self.times.idle_step_s, 1e-4)
-        arrival = Arrival(
-            at=now,
-            length=request.length,
-            longest_step_s=longest_step_s,
-            has_deadline=request.has_deadline,
-            delay_harm=delay_harm(request),
-        )
-        self.traffic.arrived(arrival, work_s)
-        self._arrivals.add(1, now)
-        self._work.add(work_s, now)
+        pricing.set_length(request, length, self.times)
+        asked = self.slo.objective_of(request) if self._weighs_harm else NO_OBJECTIVE
+        pricing.set_objective(request, asked, self.in_force.bidding.slowdown, self.times)
 
     def _charge_output(self, lease: Lease, output_tokens: int) -> None:
         if (more := output_tokens - lease.output_tokens) > 0:

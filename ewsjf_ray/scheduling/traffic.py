@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, insort
 from collections import deque
-from math import exp
+from math import inf
 from typing import NamedTuple
 
 from ewsjf_ray.scheduling.request import Request
@@ -26,20 +26,6 @@ class Average:
     def add(self, sample: float) -> None:
         self._count = min(self._count + 1, MEMORY)
         self.value += (sample - self.value) / self._count
-
-
-class Rate:
-    """An amount for each second, over about the last `window_s`."""
-
-    def __init__(self, window_s: float) -> None:
-        self._window_s = window_s
-        self._total = self._at = 0.0
-
-    def add(self, amount: float, now: float) -> None:
-        self._total, self._at = self.per_second(now) * self._window_s + amount, now
-
-    def per_second(self, now: float) -> float:
-        return self._total * exp(min(self._at - now, 0) / self._window_s) / self._window_s
 
 
 class Arrival(NamedTuple):
@@ -93,7 +79,7 @@ class Traffic:
         return (len(self._sample) - 1) / max(now - self._sample[0].at, 1.0)
 
     def quiet_for(self, now: float) -> float:
-        return now - self._sample[-1].at if self._sample else float("inf")
+        return now - self._sample[-1].at if self._sample else inf
 
     def share_shorter(self, length: int) -> float:
         return bisect_left(self._lengths, length) / len(self._lengths) if self._lengths else 0.0
