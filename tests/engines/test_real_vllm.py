@@ -1,5 +1,8 @@
 """Real vLLM on the CPU, under `serve run`."""
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
 import anthropic
 import openai
 import pytest
@@ -8,7 +11,10 @@ import requests
 from ewsjf_ray.plugin.ewsjf_vllm_guard import KEY_ENV, KEY_HEADER
 from tests.engines.replicas import metrics_url, open_call, server_url
 from tests.harness import cpu_vllm, engine_metrics, serve_run, wait_until
+from tests.harness.in_process import in_process
 from tests.harness.processes import is_alive
+from tests.router.streams import APIS, body_for, cued, events_of
+from tests.router.unreliable import UnreliableEngines
 
 MODEL = "tiny"
 CONTEXT = 1024
@@ -164,6 +170,21 @@ def test_a_hang_up_stops_vllm(app, server, stream):
         wait_until(lambda: metric("generation_tokens_total") > before + 3)
     wait_until(lambda: metric("num_requests_running") == app.status()["in_flight"] == 0)
     assert metric("generation_tokens_total") - before < 900
+
+
+def test_a_stream_that_is_resumed_is_the_same_as_an_unbroken_one(server, tmp_path):
+    def stream(path, cue):
+        body = body_for(path, "Go on with this story: Once upon a", 10, model=MODEL, temperature=0)
+        return events_of(app.post(path, json=body, headers=cued(cue)))
+
+    key = {KEY_HEADER: server.environ()[KEY_ENV]}
+    with UnreliableEngines(server_url(server), key) as engines:
+        args = {"engine": {"backend": "external", "urls": engines.urls}, "state_dir": str(tmp_path)}
+        with in_process(args, engines=2) as app, ThreadPoolExecutor(2 * len(APIS)) as pool:
+            unbroken = pool.map(partial(stream, cue=""), APIS)
+            broken = pool.map(partial(stream, cue="die 7"), APIS)
+            assert list(broken) == list(unbroken)
+            wait_until(lambda: app.status()["retries"] >= len(APIS))
 
 
 def test_the_capacity_is_what_vllm_chose(app, server):
