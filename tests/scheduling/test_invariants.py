@@ -4,7 +4,7 @@ import random
 from collections import deque
 from itertools import count
 
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 from ewsjf_ray.scheduling.capacity import Capacity
@@ -87,6 +87,16 @@ def test_no_engine_is_idle_while_a_request_waits_that_could_run_there(engines, s
 
 
 @seeded
+@example(
+    engines=[Capacity(kv_tokens=8000)],
+    slo={},
+    tenants=10**9,
+    length=7900,
+    calls_in_a_tick=3,
+    adapter=None,
+    urgency=1.0,
+    seed=0,
+)
 @given(
     engines=engines,
     slo=slos,
