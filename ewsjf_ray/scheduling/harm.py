@@ -156,9 +156,10 @@ class Outlook:
         if slowed_s <= step_s:
             return 0.0
         each = self._rules.future_weight * traffic.share_lost(step_s, slowed_s)
-        # Only shorter requests count here. Of two that are alike, one has to wait in any case.
+        # Mere delay counts only where waiting can avoid it. Of two requests that are alike, one has
+        # to wait in any case, and a lone engine would be slowed just as much later.
         request, shorter = new.prefill.request, 1.0
         if request.priority is not Priority.BATCH:
-            shorter = traffic.share_shorter(request.length // 2)
+            shorter = traffic.share_shorter(request.length // 2) if others_step_s < inf else 0.0
         each += shorter * traffic.mean_delay_harm(slowed_s - step_s)
         return each * traffic.per_second(self._now) * (self.first_token_at(new) - self._now)

@@ -67,7 +67,7 @@ def test_the_learned_queues_do_the_work_on_long_prompts():
         for setup in (ONE_A100, one_queue, rival_on(LMETRIC, ONE_A100, ONE_A100.flags))
     )
     assert 5 * ours.shorter_half_ttft.p99 < flat.shorter_half_ttft.p99
-    assert ours.requests_per_s > 0.97 * lmetric.requests_per_s
+    assert ours.requests_per_s > 0.98 * lmetric.requests_per_s
     assert ours.ttft.max < 2 * lmetric.ttft.max
 
 
