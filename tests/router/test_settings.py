@@ -32,7 +32,7 @@ def test_overrides_keep_what_they_do_not_name():
 
 
 def test_a_setting_that_needs_a_restart_is_refused_by_name():
-    with pytest.raises(ValueError, match="engine.replicas, state_dir: can be set only in args"):
+    with pytest.raises(ValueError, match=r"engine\.replicas, state_dir: can be set only in args"):
         overridden(load_settings({}), {"engine": {"replicas": 2}, "state_dir": "other"})
 
 
