@@ -237,3 +237,11 @@ def test_an_engine_without_a_prefix_cache_gets_no_credit():
     scheduler = scheduler_with(replace(ROOMY, prefix_caching=False))
     turn(scheduler, 1, 2)
     assert turn(scheduler, 1, 2).length == 266
+
+
+@pytest.mark.parametrize("streamed", [True, False])
+def test_a_call_that_stays_silent_for_a_day_holds_no_more_than_its_limit(streamed):
+    scheduler = scheduler_with(ROOMY)
+    submit(scheduler, 100, max_output_tokens=50, streamed=streamed)
+    scheduler.dispatch(0)
+    assert scheduler.snapshot(86_400).engines[0].kv_tokens <= 150

@@ -10,10 +10,10 @@ from ewsjf_ray.scheduling.objective import Slo
 from ewsjf_ray.scheduling.request import Priority, Wait
 from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profiles import PROFILES
-from ewsjf_ray.simulation.rivals import LMETRIC_PRIORITY, rival_on
+from ewsjf_ray.simulation.rivals import LMETRIC_PRIORITY, rival_on, stock
 from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.simulation.simulator import simulate
-from ewsjf_ray.workloads.generators import mixed
+from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.trace import Trace, TraceRequest
 from tests.scheduling.driving import (
     ONE_AT_A_TIME,
@@ -125,3 +125,11 @@ def test_batch_work_fills_idle_capacity_and_costs_few_misses():
     timings = simulate(trace, replace(TWO_A100S, slo=slo)).timings
     assert attainment(slo, timings) > 0.98
     assert (timings.finished_at[: len(batch)] > 0).sum() > 60
+
+
+@pytest.mark.slow
+def test_long_replies_that_fill_the_cache_wait_no_longer_than_under_stock_vllm():
+    trace = mixed(500, 0.5, mix=Mix(short_share=1, short=(100, 1000), mean_output=2000))
+    ours = replace(TWO_A100S, engines=1)
+    our_p99, its_p99 = (simulate(trace, s).timings.summary().ttft.p99 for s in (ours, stock(ours)))
+    assert our_p99 < 1.1 * its_p99

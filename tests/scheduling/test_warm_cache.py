@@ -11,11 +11,13 @@ from ewsjf_ray.scheduling.policy import Policy
 from ewsjf_ray.scheduling.request import Priority
 from ewsjf_ray.simulation.engine import Flags
 from ewsjf_ray.simulation.profiles import PROFILES
+from ewsjf_ray.simulation.rivals import LMETRIC, rival_on
 from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.simulation.simulator import simulate
 from ewsjf_ray.workloads.agents import agent_session
 from ewsjf_ray.workloads.hints import Users
 from ewsjf_ray.workloads.sessions import closed_loop
+from ewsjf_ray.workloads.trace import Trace, TraceRequest
 from tests.scheduling.driving import admitted, blocks, scheduler_with, serve, submit
 
 ENGINE = Capacity(kv_tokens=100_000, long_prefill_token_threshold=512)
@@ -192,3 +194,27 @@ def test_agents_that_outgrow_the_cache_keep_their_throughput():
     assert ours.requests_per_s > 1.2 * thrashing.requests_per_s
     assert ours.ttft.p50 < thrashing.ttft.p50 / 2
     assert ours.ttft.max < 900
+
+
+def test_the_horizon_falls_once_the_agents_have_left():
+    scheduler, now = with_three_agents()
+    scheduler.guard = Guard(rotation_share=1)
+    for one_off in range(3, 40):
+        submit(scheduler, CONTEXT, at=now, **context(one_off))
+        while not serve(scheduler, now, output_tokens=10):
+            now = scheduler.wake_at
+    assert scheduler.snapshot(now).cache.horizon_s == 0
+
+
+def test_questions_on_documents_wait_no_longer_than_under_lmetric():
+    rng, rows = np.random.default_rng(0), []
+    for document, start in enumerate(np.cumsum(rng.exponential(4, 60)).tolist()):
+        tokens = int(rng.integers(8000, 40_000))
+        for at in (start + np.cumsum(rng.exponential(20, 6))).tolist():
+            rows.append(TraceRequest(at, tokens + 100, 150, blocks(tokens, first=1000 * document)))
+    ours = replace(ONE_A100, engines=4)
+    our_p99, its_p99 = (
+        simulate(Trace(sorted(rows)), setup).timings.summary().ttft.p99
+        for setup in (ours, rival_on(LMETRIC, ours, ours.flags))
+    )
+    assert our_p99 <= its_p99

@@ -1,1 +1,1 @@
-"""The waiting requests: their queues and lanes, their tenants, and who goes next."""
+"""The waiting requests: their queues and lines, their tenants, and who goes next."""

@@ -97,7 +97,7 @@ class CacheMirror:
         return (block in self._held) + self._sharers[block]
 
     def lately_evicted(self, blocks: Sequence[int]) -> int:
-        """How many of the leading blocks were."""
+        """How many of these blocks, from the first on, were evicted not long ago."""
         return bisect_left(
             blocks,
             True,

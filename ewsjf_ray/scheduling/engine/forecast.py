@@ -132,10 +132,12 @@ class Forecast:
         while self.plans_at <= now and (self.prefills or self.replies.sequences):
             if self._ending:
                 over += self._settle_ending(self.plans_at)
-            if self.prefills or self._ending:
+            if self._ending or not all(prefill.overran for prefill in self.prefills):
                 self._plan_step()
             else:
-                step_s = self.decode_step_s
+                # Nothing changes from step to step, so they are counted and not planned.
+                tokens = sum(prefill.chunk for prefill in self.prefills)
+                step_s = self.decode_step_s + self.times.prefill(0, tokens)
                 self._planned(step_s, count=(now - self.plans_at) // step_s + 1)
         if self._ending:
             over += self._settle_ending(now)
@@ -173,11 +175,16 @@ class Forecast:
         sizes = prefill.request.sizes
         # vLLM runs the sequences of a larger call in turns.
         sequences = min(sizes.sequences, self._capacity.max_num_seqs)
+        context = self._capacity.max_model_len or self._capacity.kv_tokens
+        most_output = max(context - sizes.prompt_tokens // sizes.prompts, 0)
+        if sizes.max_output_tokens is not None:
+            most_output = min(most_output, sizes.max_output_tokens)
         reply = Reply(
             first_token_at=first_token_at,
             first_step=prefill.last_step,
             sequences=sequences,
             context_tokens=sequences * sizes.prompt_tokens / sizes.prompts,
+            most_output_tokens=sequences * most_output,
             tpot_limit=prefill.tpot_limit,
         )
         self.replies.add(prefill.request, reply)

@@ -24,6 +24,8 @@ class Reply:
     sequences: int
     context_tokens: float
     """Its prompts, once for each sequence."""
+    most_output_tokens: int
+    """Over all its sequences. The count of steps would go on for a call that hangs."""
     tpot_limit: float
 
     @property
@@ -48,13 +50,11 @@ class Replies:
         self._replies: dict[Request, Reply] = {}
         self._prompt_tokens = 0.0
         self._first_steps = 0.0
-
-    def __contains__(self, request: object) -> bool:
-        return request in self._replies
+        self._most_output_tokens = 0
 
     @property
     def output_tokens(self) -> float:
-        return self.sequences * self.steps - self._first_steps
+        return min(self.sequences * self.steps - self._first_steps, self._most_output_tokens)
 
     @property
     def context_tokens(self) -> float:
@@ -98,6 +98,7 @@ class Replies:
 
     def _count(self, reply: Reply, sign: int) -> None:
         self.sequences += sign * reply.sequences
+        self._most_output_tokens += sign * reply.most_output_tokens
         self._prompt_tokens += sign * reply.context_tokens
         self._first_steps += sign * reply.sequences * reply.first_step
         if not self._replies:
