@@ -208,11 +208,11 @@ def test_the_horizon_falls_once_the_agents_have_left():
 
 def test_questions_on_documents_wait_no_longer_than_under_lmetric():
     rng, rows = np.random.default_rng(0), []
-    for document, start in enumerate(np.cumsum(rng.exponential(4, 60)).tolist()):
+    for document, start in enumerate(np.cumsum(rng.exponential(3, 100)).tolist()):
         tokens = int(rng.integers(8000, 40_000))
         for at in (start + np.cumsum(rng.exponential(20, 6))).tolist():
             rows.append(TraceRequest(at, tokens + 100, 150, blocks(tokens, first=1000 * document)))
-    ours = replace(ONE_A100, engines=4)
+    ours = replace(ONE_A100, engines=4, flags=Flags(2048, None, 1024))
     our_p99, its_p99 = (
         simulate(Trace(sorted(rows)), setup).timings.summary().ttft.p99
         for setup in (ours, rival_on(LMETRIC, ours, ours.flags))
