@@ -19,7 +19,7 @@ POOR = Policy(
     bidding={"future_weight": 100, "margin": 0.1, "late_bid": 0},
     admission={"step_overhead": 10},
 )
-"""It sees harm in everything, and admits one prefill at a time, in order of arrival."""
+"""It admits one prefill at a time, in order of arrival. With an SLO, it sees harm in all."""
 BURST_EVERY_S = 10
 
 

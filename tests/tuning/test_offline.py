@@ -12,7 +12,7 @@ from tests.learning.monitored import POOR, completion_bursts
 
 
 def test_a_trace_is_tuned_with_no_server(ray_cluster, tmp_path):
-    (tmp_path / "trace.jsonl").write_bytes(b"".join(trace_lines(mixed(600, 20))))
+    (tmp_path / "trace.jsonl").write_bytes(b"".join(trace_lines(mixed(900, 36))))
     (tmp_path / "poor.json").write_text(POOR.model_dump_json())
     done = ray_cluster.run(
         *(sys.executable, "-m", "ewsjf_ray.cli.tune", tmp_path / "trace.jsonl", "--trials", 3),

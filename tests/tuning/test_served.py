@@ -42,7 +42,7 @@ ServedApplication(name).promote(Policy.model_validate_json(policy), "", int(base
 
 @pytest.fixture(scope="module")
 def app(ray_cluster, tmp_path_factory):
-    profile = write_profile(tmp_path_factory.mktemp("engine") / "fast.json", prefill_token_s=4e-5)
+    profile = write_profile(tmp_path_factory.mktemp("engine") / "fast.json", prefill_token_s=8e-5)
     args = {"engine": {"replicas": 1, "profile": profile}, "tuning": TUNING}
     with ray_cluster.serve(args, env={"EWSJF_ADMIN_KEY": ADMIN_KEY}) as app:
         yield app
