@@ -14,7 +14,7 @@ from benchmarks.cells import LONG_MIX, as_shipped, public_trace
 from benchmarks.output import heading, row
 from ewsjf_ray.scheduling.objective import Slo
 from ewsjf_ray.simulation import rivals
-from ewsjf_ray.simulation.goodput import LoadSearch
+from ewsjf_ray.simulation.goodput import Goodput, LoadSearch
 from ewsjf_ray.simulation.profiles import PROFILES
 from ewsjf_ray.simulation.setup import Setup
 from ewsjf_ray.workloads.generators import Mix, mixed
@@ -23,7 +23,7 @@ from ewsjf_ray.workloads.trace import Trace
 from ewsjf_ray.workloads.transforms import clip
 
 HEAVY_MISSES = 0.2
-MOST_PERCENT_TRIED = 130
+MOST_PERCENT_TRIED = 110
 
 
 class Workload(NamedTuple):
@@ -74,6 +74,17 @@ SLOS = {
 }
 
 
+class Heavy(NamedTuple):
+    """The least load at which the best rival misses `HEAVY_MISSES`, and both sides' misses."""
+
+    percent: int
+    rival: float
+    ours: float
+
+    def __str__(self) -> str:
+        return f"{self.rival:.0%} / {self.ours:.0%} at {self.percent}"
+
+
 class Cell(NamedTuple):
     workload: str
     slo: str
@@ -83,25 +94,22 @@ class Cell(NamedTuple):
     """Each a percentage of the full load."""
     rival_flags: str
     our_longest_wait_s: float
-    heavy_load: int
-    """The least at which the rival misses `HEAVY_MISSES` on all of its flags."""
-    heavy_misses: tuple[float, float]
-    """The rival's there, and ours."""
+    heavy: Heavy | None
 
 
-def heavy_load(search: LoadSearch, setups: list[Setup], slo: Slo, above: int) -> tuple[int, float]:
-    """The least load at which all the setups miss `HEAVY_MISSES`, and the best one's misses."""
-    percent = max(above, 5)
-    for setup in setups:
-        fails_at = MOST_PERCENT_TRIED if search.misses(setup, slo, percent) < HEAVY_MISSES else 0
-        while fails_at - percent > 1:
-            middle = (percent + fails_at) // 2
-            if search.misses(setup, slo, middle) < HEAVY_MISSES:
-                percent = middle
-            else:
-                fails_at = middle
-        percent = max(percent, fails_at)
-    return percent, min(search.misses(setup, slo, percent) for setup in setups)
+def heavy_load(search: LoadSearch, rival: Goodput, ours: Setup) -> Heavy | None:
+    """None if the rival has no goodput, or never misses so many: it may starve a few instead."""
+    slo, below, percent = ours.slo, rival.percent, MOST_PERCENT_TRIED
+    if not below or search.misses(rival.setup, slo, percent) < HEAVY_MISSES:
+        return None
+    while percent - below > 1:
+        middle = (below + percent) // 2
+        if search.misses(rival.setup, slo, middle) < HEAVY_MISSES:
+            below = middle
+        else:
+            percent = middle
+    misses = (search.misses(setup, slo, percent) for setup in (rival.setup, ours))
+    return Heavy(percent, *misses)
 
 
 def play(name: str) -> list[Cell]:
@@ -114,7 +122,6 @@ def play(name: str) -> list[Cell]:
         slo = multiples.for_profile(workload.profile)
         ours = as_shipped(workload.profile, slo=slo)
         rival, our_percent = search.best_of(setups, slo), search.goodput(ours, slo).percent
-        load, rival_misses = heavy_load(search, [rival.setup, *setups], slo, above=rival.percent)
         priority = ", priority" if rival.setup.flags.scheduling_policy == "priority" else ""
         cell = Cell(
             workload=name,
@@ -124,8 +131,7 @@ def play(name: str) -> list[Cell]:
             ours=our_percent,
             rival_flags=rivals.describe_flags(rival.setup) + priority,
             our_longest_wait_s=search.longest_wait(ours, our_percent) if our_percent else 0,
-            heavy_load=load,
-            heavy_misses=(rival_misses, search.misses(ours, slo, load)),
+            heavy=heavy_load(search, rival, ours),
         )
         cells.append(cell)
     return cells
@@ -138,7 +144,7 @@ def summarise(cells: list[Cell]) -> None:
         ratios = [cell.ours / getattr(cell, side) for cell in cells if getattr(cell, side)]
         mean = geometric_mean(ratios) if all(ratios) else 0
         print(f"Ours over {label}: {mean:.2f} in {len(ratios)} cells, at least {min(ratios):.2f}.")
-    ratios = [cell.heavy_misses[1] / cell.heavy_misses[0] for cell in cells if cell.rival]
+    ratios = [cell.heavy.ours / cell.heavy.rival for cell in cells if cell.heavy]
     print(f"Our misses over the rival's, where it misses a fifth: {median(ratios):.2f} (median).")
 
 
@@ -155,13 +161,12 @@ def main(
         for cells in pool.map(play, workload or WORKLOADS):
             board += cells
             for cell in cells:
-                misses = " / ".join(f"{share:.0%}" for share in cell.heavy_misses)
                 row(
                     *cell[:4],
                     cell.rival_flags,
                     cell.ours,
                     f"{cell.our_longest_wait_s:.0f} s",
-                    f"{misses} at {cell.heavy_load}",
+                    cell.heavy or "",
                 )
     summarise(board)
 
