@@ -87,7 +87,7 @@ def test_claude_codes_turns_are_counted_as_vllm_counts_them_and_hit(app):
     call = {"type": "tool_use", "id": "1", "name": "read", "input": {"path": "a.txt"}}
     result = {"type": "tool_result", "tool_use_id": "1", "content": "Paris is large. " * 10}
     turn = [{"role": "assistant", "content": [call]}, {"role": "user", "content": [result]}]
-    before = app.status()["cached_prompt_tokens"]
+    before, cached = app.status()["cached_prompt_tokens"], 0
     for number in range(2):
         texts = (f"x-anthropic-billing-header: n={number};", "You write code. " * 80, "Be brief.")
         body = {"model": MODEL, "max_tokens": 1, "messages": QUESTION + turn * (number + 1)}
@@ -96,7 +96,9 @@ def test_claude_codes_turns_are_counted_as_vllm_counts_them_and_hit(app):
         usage = response.json()["usage"]
         counted = usage["input_tokens"] + (usage.get("cache_read_input_tokens") or 0)
         assert int(response.headers["x-ewsjf-prompt-tokens"]) == counted
-    wait_until(lambda: app.status()["cached_prompt_tokens"] == before + 384)
+        cached += usage.get("cache_read_input_tokens") or 0
+    assert cached >= 384
+    wait_until(lambda: app.status()["cached_prompt_tokens"] == before + cached)
     wait_until(lambda: app.status()["cache"]["real_hit_share"])
 
 

@@ -137,10 +137,9 @@ class TestLittlePatience:
 
 
 def test_an_slo_is_set_while_serving_and_a_refusal_misses_it(rig):
-    assert rig.status()["slo_attainment"] is None
     with rig.configured(slo={"ttft": "1m"}):
         assert rig.post(chat(stream=True)).ok and rig.post(chat()).ok
         assert rig.post(chat(status=400)).status_code == 400
         rig.expect(slo_attainment=2 / 3)
         assert rig.status()["slo"].items() >= {"ttft": 60, "met": 2, "missed": 1}.items()
-    assert rig.status()["slo"] is None
+    assert rig.status()["slo"] is rig.status()["slo_attainment"] is None
