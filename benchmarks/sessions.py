@@ -6,59 +6,35 @@ Each rival gets its best flags, chosen on the first seed.
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
-from statistics import fmean
 from typing import NamedTuple
 
-import numpy as np
-
-from benchmarks.cells import SEEDS, as_shipped, figures, public_trace
+from benchmarks.cells import SEEDS, as_shipped, figures, public_trace, run
 from benchmarks.output import heading, row
 from ewsjf_ray.loadgen.comparison import SESSIONS, cell
 from ewsjf_ray.simulation import rivals
 from ewsjf_ray.simulation.routed import Routed
 from ewsjf_ray.simulation.setup import Setup
-from ewsjf_ray.simulation.simulator import simulate
-from ewsjf_ray.workloads.generators import Mix, mixed
 from ewsjf_ray.workloads.hints import Users
-from ewsjf_ray.workloads.sessions import beside, closed_loop
+from ewsjf_ray.workloads.sessions import closed_loop
 from ewsjf_ray.workloads.source import session_source
 from ewsjf_ray.workloads.trace import Trace
 
 PROFILE = "llama3.1-8b-a100"
-CHAT = Mix(short_share=1)
 
 
 class Case(NamedTuple):
     users: int
-    pause_cap_s: int = 60
-    chat_per_s: int = 0
-    host_gib: int = 0
     profile: str = PROFILE
 
     def __str__(self) -> str:
-        parts = {
-            f"{self.users} users, pauses to {self.pause_cap_s} s": True,
-            f"{self.chat_per_s} chat requests a second": self.chat_per_s,
-            f"{self.host_gib} GiB of host memory for each engine": self.host_gib,
-            self.profile: self.profile != PROFILE,
-        }
-        return ", ".join(part for part, applies in parts.items() if applies)
+        return f"{self.users} users" + (f", {self.profile}" if self.profile != PROFILE else "")
 
     def trace(self, seed: int) -> Trace:
-        users = Users(self.users, pause_cap_s=self.pause_cap_s)
-        trace = closed_loop(source(), users, seed)
-        if not self.chat_per_s:
-            return trace
-        return beside(
-            trace, mixed(int(self.chat_per_s * trace.stop_at), self.chat_per_s, seed, CHAT)
-        )
+        return closed_loop(source(), Users(self.users, pause_cap_s=60), seed)
 
 
 CASES = [
     *(Case(users) for users in (12, 20, 28, 40)),
-    Case(28, pause_cap_s=10),
-    Case(28, chat_per_s=2),
-    Case(64, host_gib=128),
     Case(28, profile="llama3.1-8b-h100"),
 ]
 
@@ -101,20 +77,13 @@ VARIATIONS = {
 
 def play(case: Case) -> list[list[str]]:
     ours = as_shipped(case.profile)
-    ours = replace(ours, flags=replace(ours.flags, kv_offloading_size=case.host_gib))
     traces = [case.trace(seed) for seed in SEEDS]
     names = (rivals.LMETRIC_PRIORITY, *rivals.SESSION_RIVALS)
     setups = {name: rivals.at_its_best(name, ours, traces[:1])[0] for name in names}
     rows = []
     for name, setup in (setups | {rivals.OURS: ours}).items():
-        turns, chat_p99s = [], []
-        for trace in traces:
-            timings = simulate(trace, setup).timings
-            is_chat = (timings.prompt_tokens <= CHAT.short[1]) & bool(case.chat_per_s)
-            turns.append(timings.only(~is_chat).summary())
-            chat_p99s += [np.percentile(timings.ttft[is_chat], 99)] if is_chat.any() else []
-        worst = max(summary.ttft.max for summary in turns)
-        cells = [*figures(turns, SESSIONS).values(), worst, fmean(chat_p99s) if chat_p99s else None]
+        runs = run(traces, setup)
+        cells = [*figures(runs, SESSIONS).values(), max(summary.ttft.max for summary in runs)]
         rows.append([name, rivals.describe_flags(setup), *map(cell, cells)])
     return rows
 
@@ -122,7 +91,7 @@ def play(case: Case) -> list[list[str]]:
 def main() -> None:
     with ProcessPoolExecutor() as pool:
         for case, rows in zip(CASES, pool.map(play, CASES), strict=True):
-            heading(str(case), "", "flags", *SESSIONS, "longest of any seed", "chat p99")
+            heading(str(case), "", "flags", *SESSIONS, "longest of any seed")
             for cells in rows:
                 row(*cells)
         heading("EWSJF with other clients and engines", "", *SESSIONS)

@@ -94,7 +94,8 @@ def test_claude_codes_turns_are_counted_as_vllm_counts_them_and_hit(app):
         body |= {"system": [{"type": "text", "text": text} for text in texts]}
         response = app.post("/v1/messages", json=body | {"truncate_prompt_tokens": 1})
         usage = response.json()["usage"]
-        counted = usage["input_tokens"] + (usage.get("cache_read_input_tokens") or 0)
+        parts = ("input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens")
+        counted = sum(usage.get(part) or 0 for part in parts)
         assert int(response.headers["x-ewsjf-prompt-tokens"]) == counted
         cached += usage.get("cache_read_input_tokens") or 0
     assert cached >= 384
