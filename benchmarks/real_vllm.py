@@ -105,7 +105,7 @@ def main(rounds: int = 2, bursts_in_a_round: int = 2) -> None:
     ):
         slo = slo_for(ready(server))
         settings = {
-            "engine": {"urls": [server.url], "vllm_args": STEP_FLAGS},
+            "engine": {"backend": "external", "urls": [server.url], "vllm_args": STEP_FLAGS},
             "slo": slo.model_dump(),
             "tuning": {"every": None},
         }

@@ -113,3 +113,29 @@ def test_applications_side_by_side_and_an_engine_that_fails_fast(ray_cluster):
             }
             assert {complete(a, 2).headers[ENGINE_HEADER]} == a.engine_ids()
             wait_until(lambda: a.status()["outcomes"] == {"completed": 1})
+
+
+def test_groups_of_unequal_replicas_serve_one_model(ray_cluster):
+    groups = {
+        "quick": {
+            "replicas": 1,
+            "profile": "llama3.1-8b-h100",
+            "vllm_args": {"max-model-len": 512},
+        },
+        "roomy": {
+            "replicas": 1,
+            "profile": "llama2-70b-a100",
+            "vllm_args": {"max-model-len": 2048},
+        },
+    }
+    with ray_cluster.serve({"engine": {"groups": groups}}) as app:
+        wait_until(lambda: len(app.status()["engines"]) == 2)
+        group_of = {engine["id"]: engine["group"] for engine in app.status()["engines"]}
+
+        def group_for(prompt_tokens):
+            body = {"prompt": [1] * prompt_tokens, "max_tokens": 2}
+            response = app.post("/v1/completions", json=body)
+            assert response.ok, response.text
+            return group_of[response.headers["x-ewsjf-engine"]]
+
+        assert [group_for(tokens) for tokens in (100, 600)] == ["quick", "roomy"]
