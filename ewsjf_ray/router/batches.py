@@ -89,7 +89,10 @@ async def _receive(call: Call, form: IO[bytes]) -> None:
         raise batches.file_too_large()
 
     def write(chunks: list[bytes]) -> None:
-        form.write(b"".join(chunks))
+        # Each is let go as it is written. Joining them would hold all twice.
+        chunks.reverse()
+        while chunks:
+            form.write(chunks.pop())
         form.flush()
 
     unwritten: list[bytes] = []
