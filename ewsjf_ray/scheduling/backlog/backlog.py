@@ -54,14 +54,10 @@ class Backlog:
 
     def add(self, request: Request, work_s: float, now: float) -> None:
         tenant = self.tenants[request.priority].starts_waiting(request.tenant)
-        queue = None if self.baseline else self.queues.join(request, now)
-        line, entry = self._enter(request, tenant, queue, Stage.ON_TIME, parked_for=None)
-        self._places[request] = Place(tenant, work_s, queue, line, entry)
+        self._file_as_new(request, tenant, work_s, now)
         self.work_s[request.priority] += work_s
         if request.adapter:
             self.adapters[request.adapter] += 1
-        if request.priority is not Priority.BATCH:
-            heappush(self._by_age, (request.arrived_at, request.serial, request))
 
     def remove(self, request: Request, now: float) -> None:
         place = self._places.pop(request)
@@ -104,12 +100,7 @@ class Backlog:
         self._by_age.clear()
         for request, place in self._places.items():
             self._leave(place)
-            place.queue = None if self.baseline else self.queues.join(request, now)
-            place.line, place.entry = self._enter(
-                request, place.tenant, place.queue, Stage.ON_TIME, parked_for=None
-            )
-            if request.priority is not Priority.BATCH:
-                heappush(self._by_age, (request.arrived_at, request.serial, request))
+            self._file_as_new(request, place.tenant, place.work_s, now)
         self.refusals.wake_all()
 
     # Order
@@ -134,6 +125,13 @@ class Backlog:
 
     def has_line(self, key: LineKey) -> bool:
         return key in self._lines
+
+    def _file_as_new(self, request: Request, tenant: Tenant, work_s: float, now: float) -> None:
+        queue = None if self.baseline else self.queues.join(request, now)
+        line, entry = self._enter(request, tenant, queue, Stage.ON_TIME, parked_for=None)
+        self._places[request] = Place(tenant, work_s, queue, line, entry)
+        if request.priority is not Priority.BATCH:
+            heappush(self._by_age, (request.arrived_at, request.serial, request))
 
     def _enter(
         self,
