@@ -79,6 +79,17 @@ def test_a_request_that_cannot_make_its_deadline_steps_back(slo, first):
     assert (scheduler.demand(5.0).late_share > 0) == bool(slo)
 
 
+def test_a_late_request_counts_once_however_often_the_queues_change():
+    scheduler = scheduler_with(ONE_AT_A_TIME, slo={"ttft": 1})
+    start(scheduler, 100)
+    submit(scheduler, 100)
+    scheduler.dispatch(5.0)
+    late_share = scheduler.demand(5.0).late_share
+    scheduler.repartition([], 5.0)
+    scheduler.dispatch(5.0)
+    assert scheduler.demand(5.0).late_share == late_share > 0
+
+
 def test_in_one_queue_the_nearest_deadline_goes_first():
     scheduler = scheduler_with(ONE_AT_A_TIME, slo={"ttft": 10})
     submit(scheduler, 100)

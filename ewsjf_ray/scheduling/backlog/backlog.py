@@ -54,7 +54,7 @@ class Backlog:
 
     def add(self, request: Request, work_s: float, now: float) -> None:
         tenant = self.tenants[request.priority].starts_waiting(request.tenant)
-        self._file_as_new(request, tenant, work_s, now)
+        self._file(request, tenant, work_s, Stage.ON_TIME, now)
         self.work_s[request.priority] += work_s
         if request.adapter:
             self.adapters[request.adapter] += 1
@@ -95,12 +95,14 @@ class Backlog:
         return inf
 
     def refile(self, spans: Iterable[Span], now: float) -> None:
-        """Replaces the queues, and files every request as if it had just come. Ages are kept."""
+        """Replaces the queues, and files every request anew. Ages are kept, and late stays late."""
         self.queues.replace(spans, now)
         self._by_age.clear()
         for request, place in self._places.items():
             self._leave(place)
-            self._file_as_new(request, place.tenant, place.work_s, now)
+            is_late = place.line.key.stage is Stage.LATE and request.has_deadline
+            stage = Stage.LATE if is_late else Stage.ON_TIME
+            self._file(request, place.tenant, place.work_s, stage, now)
         self.refusals.wake_all()
 
     # Order
@@ -126,9 +128,11 @@ class Backlog:
     def has_line(self, key: LineKey) -> bool:
         return key in self._lines
 
-    def _file_as_new(self, request: Request, tenant: Tenant, work_s: float, now: float) -> None:
+    def _file(
+        self, request: Request, tenant: Tenant, work_s: float, stage: Stage, now: float
+    ) -> None:
         queue = None if self.baseline else self.queues.join(request, now)
-        line, entry = self._enter(request, tenant, queue, Stage.ON_TIME, parked_for=None)
+        line, entry = self._enter(request, tenant, queue, stage, parked_for=None)
         self._places[request] = Place(tenant, work_s, queue, line, entry)
         if request.priority is not Priority.BATCH:
             heappush(self._by_age, (request.arrived_at, request.serial, request))
