@@ -35,10 +35,9 @@ class StrategicLoop:
         scheduler: Scheduler,
         monitor: Monitor,
         offload: Offload,
-        *shim: Any,
+        *,
         learns_times: bool = True,
     ) -> None:
-        offload = shim[0] if shim else offload
         self._scheduler = scheduler
         self._monitor = monitor
         self._learns_times = learns_times

@@ -64,6 +64,7 @@ class Monitor:
             row["first_token_at"] = nan if lease.request.sizes.streamed else lease.prefill_ends_at
             row["engine"] = number_of(lease.engine_id)
             row["prefilled"] = lease.length
+            row["disputed"] = lease.disputed_tokens
 
     def first_token(self, request: Request, now: float) -> None:
         if (row := self._row(request)) is not None:

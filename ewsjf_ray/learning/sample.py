@@ -39,6 +39,7 @@ ROW = np.dtype(
         ("output_tokens", np.float64),  # For each sequence, if the request ran to its end.
         ("engine", np.uint32),
         ("prefilled", np.int64),  # Uncached on that engine.
+        ("disputed", np.int64),  # Those of them that our mirror of its cache had.
     ]
 )
 COLUMNS = ROW.names or ()

@@ -9,6 +9,7 @@ then learns the time for each token, which is what a forecast needs.
 
 from collections.abc import Iterable
 from dataclasses import replace
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,12 @@ class Intervals(NamedTuple):
     """The prompt of the request whose admission began the interval, or else 0."""
 
 
+class Fit(NamedTuple):
+    times: StepTimes
+    error: float
+    """How far the intervals are from it on average, as the logarithm of a ratio."""
+
+
 def typical_engine(engines: Iterable[Capacity]) -> Capacity:
     """The one with the median KV cache."""
     ordered = sorted(engines, key=lambda engine: engine.kv_tokens)
@@ -66,18 +73,32 @@ def typical_engine(engines: Iterable[Capacity]) -> Capacity:
 def fit_step_times(
     rows: Rows, now: float, capacity: Capacity, prior: StepTimes
 ) -> StepTimes | None:
-    """The times of one engine, or of several that are alike. None while there are too few rows."""
+    """The times of one engine, or of several that are alike. None while there are too few rows.
+
+    An engine that reports fewer hits than we expect may compute the difference, or may just count
+    in another way. Its timings say which: both accounts are fitted, and the closer one is kept.
+    """
     rows = rows[np.isfinite(rows["admitted_at"])]
     if not len(rows):
         return None
+    accounts = [rows]
+    if rows["disputed"].any():
+        as_mirrored = rows.copy()
+        as_mirrored["prefilled"] -= rows["disputed"]
+        accounts.append(as_mirrored)
+    work = (_intervals_of_all(account, now, capacity) for account in accounts)
+    fits = [_fit_near(prior, each) for each in work if len(each.seconds) >= MIN_INTERVALS]
+    return min(fits, key=attrgetter("error")).times if fits else None
+
+
+def _intervals_of_all(rows: Rows, now: float, capacity: Capacity) -> Intervals:
     # The first ones ran beside requests that are not among the rows.
     since = float(np.sort(rows["admitted_at"])[(len(rows) - 1) // 10])
     by_engine = [
         _intervals(rows[rows["engine"] == engine], since, now, capacity)
         for engine in np.unique(rows["engine"])
     ]
-    intervals = Intervals(*np.concatenate(by_engine, axis=1))
-    return _fit_near(prior, intervals) if len(intervals.seconds) >= MIN_INTERVALS else None
+    return Intervals(*np.concatenate(by_engine, axis=1))
 
 
 def _intervals(rows: Rows, since: float, now: float, capacity: Capacity) -> Intervals:
@@ -177,7 +198,7 @@ def seconds_by_group(times: StepTimes, work: Intervals) -> Floats:
     return np.column_stack([floor_s, tokens_s, squares_s, sequences_s, contexts_s, front_end_s])
 
 
-def _fit_near(prior: StepTimes, intervals: Intervals) -> StepTimes:
+def _fit_near(prior: StepTimes, intervals: Intervals) -> Fit:
     """The positive factors with the least relative error, with outliers discounted.
 
     The prior is first scaled to the intervals as a whole, so an engine ten times slower is learned
@@ -199,7 +220,8 @@ def _fit_near(prior: StepTimes, intervals: Intervals) -> StepTimes:
         factors = nnls(matrix, np.concatenate([seconds * weights, anchor.diagonal()]))[0]
         factors = np.maximum(factors, SMALLEST_FACTOR)
         times = scaled_by_group(scaled, factors.tolist())
-    return times
+    fitted_s = seconds_by_group(times, intervals).sum(axis=1)
+    return Fit(times, error=float(np.abs(np.log(seconds / fitted_s)).mean()))
 
 
 def scaled_by_group(times: StepTimes, factors: Iterable[float]) -> StepTimes:

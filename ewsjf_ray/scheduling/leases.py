@@ -35,6 +35,12 @@ class Lease:
     def engine_id(self) -> str:
         return self.engine.id
 
+    @property
+    def disputed_tokens(self) -> int:
+        """The part of `length` that the mirror had, and that this engine usually says it lacks."""
+        matched = self.expected.tokens if self.expected else 0
+        return max(self.length - (self.request.sizes.prompt_tokens - matched), 0)
+
 
 class EngineLoad:
     """The leases of one engine, and all that follows from them."""

@@ -72,6 +72,18 @@ def test_speculative_decoding_is_learned_as_quicker_tokens():
     assert fitted.prefill(0, 3000) == pytest.approx(PRIOR.prefill(0, 3000), rel=0.12)
 
 
+@pytest.mark.parametrize("are_computed", [True, False])
+def test_the_timings_say_whether_hits_that_an_engine_denies_were_computed(are_computed):
+    rows, now = served(PRIOR, users=4)
+    if are_computed:
+        rows["disputed"] = 0.9 * rows["prefilled"]
+    else:
+        rows["disputed"][::2] = 5000
+        rows["prefilled"][::2] += 5000
+    fitted = fit_step_times(rows, now, CAPACITY, PRIOR)
+    assert forecasts(fitted, 4) == pytest.approx(forecasts(PRIOR, 4), rel=0.12)
+
+
 def test_a_stalled_request_does_not_bend_the_fit():
     rows, now = served(PRIOR, users=2, requests=60)
     rows["admitted_at"][30] -= 2
