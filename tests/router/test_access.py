@@ -72,13 +72,16 @@ def test_classes_are_served_in_order_up_to_what_the_key_allows(rig):
 
 def test_splitting_work_into_short_requests_gains_a_tenant_nothing(rig):
     free = rig.fill_engines()
-    queued = [rig.send(chat(words(97, n), name="split"), headers=bearer(BULK)) for n in range(40)]
-    queued += [rig.send(chat(words(397, 50 + n), name="whole")) for n in range(10)]
-    rig.expect(waiting=50)
+    split = [chat(words(97, n), name="split", tokens=1) for n in range(80)]
+    queued = [rig.send(body, headers=bearer(BULK)) for body in split]
+    queued += [rig.send(chat(words(397, 100 + n), name="whole", tokens=1)) for n in range(20)]
+    rig.expect(waiting=100)
     serve_all(free, queued)
-    first_half = rig.order()[:25]
+    first_half = rig.order()[:50]
+    # Each may stray 256 tokens from its share, and then by one more request. Replies and earlier
+    # tests add a little. By request counts the gap would be 6,000, and by length alone 5,000.
     assert 100 * first_half.count("split") == pytest.approx(
-        400 * first_half.count("whole"), abs=600
+        400 * first_half.count("whole"), abs=1500
     )
 
 

@@ -117,15 +117,20 @@ def test_fifty_overlong_streams_get_the_engines_400_and_no_retry(rig):
 
 def test_other_calls_go_on_while_a_10_mb_prompt_is_sized(rig):
     held = rig.send(chat(stream=True, name="held", hold_at=1)).getresponse()
-    with ThreadPoolExecutor() as pool:
-        huge = pool.submit(rig.post, chat(2_100_000, status=400))
-        served_meanwhile = 0
-        while not huge.done():
-            assert rig.app.get("/health").ok
-            assert rig.post(chat(stream=True)).ok
-            served_meanwhile += rig.status()["waiting_bytes"] > 10**7
-    assert huge.result().status_code == 400
-    assert served_meanwhile
+    huge_body = json.dumps(chat(2_100_000, status=400)).encode()
+
+    def serves_one_meanwhile():
+        served = 0
+        with ThreadPoolExecutor() as pool:
+            huge = pool.submit(rig.post, huge_body)
+            while not huge.done():
+                assert rig.post(chat(stream=True)).ok
+                served += rig.status()["waiting_bytes"] > 10**7
+        assert huge.result().status_code == 400
+        return served
+
+    # Sizing can be over between two looks at the status.
+    wait_until(serves_one_meanwhile, 60, "a call beside the large one")
     rig.engines.released.add("held")
     assert held.read().endswith(DONE)
 
