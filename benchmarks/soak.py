@@ -42,6 +42,7 @@ HANG_UP_SHARE = 0.1
 MALFORMED_SHARE = 0.01
 FLAT_MIB = 16
 CALL_TIMEOUT_S = 180
+PROGRESS_EVERY_S = 60
 KILLS = ("manager kills", "Router kills")
 KILLS_UNTIL = 0.4
 ROUTER_LOSS_S = 3
@@ -156,6 +157,12 @@ class Soak:
                 self.memory.append((self.sent, *map(self.mib, ("Router", "QueueManager"))))
                 put_policy(self.app, policy)
                 self.events["policy swaps"] += 1
+
+    def report_progress(self) -> None:
+        while not self.over.wait(PROGRESS_EVERY_S):
+            _, router_mib, manager_mib = self.memory[-1]
+            memory = f"Router {router_mib:.0f} MiB, manager {manager_mib:.0f} MiB"
+            typer.echo(f"{self.sent:,} sent: {listed(self.seen.most_common())}. {memory}", err=True)
 
     def mib(self, deployment: str) -> float:
         pids = (replica["pid"] for replica in self.app.replicas(deployment))
@@ -303,6 +310,7 @@ async def run(soak: Soak) -> None:
         soak.load(),
         asyncio.to_thread(soak.swap_and_measure),
         asyncio.to_thread(soak.disturb),
+        asyncio.to_thread(soak.report_progress),
     )
 
 
