@@ -79,7 +79,7 @@ def _nodes() -> list[Node]:
 def _node(resources: Mapping[str, float]) -> Node:
     prefix = "accelerator_type:"
     types = (name.removeprefix(prefix) for name in resources if name.startswith(prefix))
-    return Node(resources.get("GPU", 0), next(types, None))
+    return Node(resources.get("GPU", 0), next(types, ""))
 
 
 def _launch_folder() -> Path:

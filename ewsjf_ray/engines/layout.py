@@ -27,6 +27,7 @@ Engine = TypeVar("Engine", bound=EngineSettings)
 class Node(NamedTuple):
     gpus: float
     accelerator_type: str | None = None
+    """Empty if Ray gives it none, and None where there is no Ray yet to ask."""
 
 
 Nodes = Sequence[Node | float]
@@ -200,8 +201,7 @@ def _settle_replicas(
     settings: EngineSettings, nodes: Sequence[Node], slo: Slo | None, *, shares: bool
 ) -> dict[str, Any]:
     """The keys that settling changes for one Engine deployment."""
-    if wanted_type := settings.accelerator_type:
-        nodes = [node for node in nodes if node.accelerator_type in (wanted_type, None)]
+    wanted_type = settings.accelerator_type
     _check_flags(settings.backend, settings.vllm_args)
     is_vllm, gpus = settings.backend == "vllm", settings.gpus
     gpu_type = wanted_type or next((node.accelerator_type for node in nodes if node.gpus), None)
@@ -219,12 +219,14 @@ def _settle_replicas(
     if autoscaling and replicas != "auto":
         raise ValueError("engine.replicas: leave it on auto, as engine.autoscaling is set")
     if autoscaling and not autoscaling.max_replicas:
-        most = _replicas_that_fit(gpus, nodes, "autoscaling.max_replicas") if gpus else 1
+        most = 1
+        if gpus:
+            most = _replicas_that_fit(gpus, wanted_type, nodes, "autoscaling.max_replicas")
         most = max(most, autoscaling.min_replicas)
         autoscaling = autoscaling.model_copy(update={"max_replicas": most})
     if replicas == "auto":
         takes_all = gpus and not (autoscaling or shares)
-        replicas = _replicas_that_fit(gpus, nodes, "replicas") if takes_all else 1
+        replicas = _replicas_that_fit(gpus, wanted_type, nodes, "replicas") if takes_all else 1
     return {"vllm_args": flags, "gpus": gpus, "replicas": replicas, "autoscaling": autoscaling}
 
 
@@ -239,12 +241,18 @@ def _check_flags(backend: str, flags: Mapping[str, Any]) -> None:
         )
 
 
-def _replicas_that_fit(gpus: float, nodes: Sequence[Node], key: str) -> int:
+def _replicas_that_fit(gpus: float, kind: str | None, nodes: Sequence[Node], key: str) -> int:
     """A replica cannot span nodes, nor a fraction of a GPU span GPUs."""
-    counts = [node.gpus for node in nodes]
+    counts = [node.gpus for node in nodes if not kind or node.accelerator_type in (kind, None)]
     each = (floor(n / gpus) if gpus >= 1 else floor(n) * floor(1 / gpus) for n in counts)
     if replicas := sum(each):
         return replicas
+    if kind and not counts:
+        kinds = sorted({node.accelerator_type for node in nodes if node.accelerator_type})
+        raise ValueError(
+            f"engine.accelerator_type: no node has the type {kind}. Ray lists "
+            f"{', '.join(kinds) or 'no type'}. Give `{key}` a number to wait for such a node"
+        )
     raise ValueError(
         f"engine.{key}: `auto` found no node with the {gpus:g} GPUs that a replica needs (the "
         f"largest has {max(counts, default=0):g}). Give a number to wait for nodes that are "

@@ -37,6 +37,25 @@ def test_two_replicas_at_tensor_parallelism_2_book_exactly_four_gpus(cluster):
     wait_until(lambda: not any(map(is_alive, servers)))
 
 
+def test_each_group_fills_the_gpus_of_its_own_type(cluster):
+    groups = {"quick": {"accelerator_type": "H100"}, "cheap": {"accelerator_type": "L40S"}}
+    nodes = [
+        cluster.add_node(gpus=gpus, resources={f"accelerator_type:{kind}": 1})
+        for kind, gpus in (("H100", 1), ("L40S", 2))
+    ]
+    try:
+        with cluster.serve({"engine": {"gpus": 1, "groups": groups}}) as app:
+            quick, cheap = (
+                [replica["node_id"] for replica in app.replicas(f"Engine-{name}")]
+                for name in groups
+            )
+            assert (len(quick), len(cheap), len({*quick, *cheap})) == (1, 2, 2)
+            assert complete(app, 2).ok
+    finally:
+        for node in nodes:
+            cluster.kill_node(node)
+
+
 @pytest.fixture(scope="module")
 def app(cluster):
     cluster.gpu_nodes.append(cluster.add_node(gpus=4))

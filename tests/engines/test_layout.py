@@ -56,12 +56,14 @@ def test_each_group_takes_its_own_type_of_gpu_and_lays_its_flags_over_the_models
         "small": {"accelerator_type": "L40S", "vllm_args": {"tp": 2, "max_model_len": 512}},
         "spare": {"accelerator_type": "A100", "autoscaling": {"min_replicas": 0}},
     }
-    nodes = [Node(2, "H100"), Node(8, "L40S"), Node(3, "A100")]
+    nodes = [Node(2, "H100"), Node(8, "L40S"), Node(3, "A100"), Node(4, "")]
     engine = settled(nodes, groups=groups, vllm_args={"max-model-len": 4096})
     fast, small, spare = groups_of(engine).values()
     assert (fast.replicas, fast.gpus, fast.vllm_args["max-model-len"]) == (2, 1, 4096)
     assert (small.replicas, small.gpus, small.vllm_args["max-model-len"]) == (4, 2, 512)
     assert spare.autoscaling.max_replicas == 3
+    with pytest.raises(ValueError, match=r"no node has the type H200\. Ray lists A100, H100, L40S"):
+        settled(nodes, accelerator_type="H200")
 
 
 @pytest.mark.parametrize("flags", [{"tp": 2}, {"served_model_name": "other"}, {"port": 1}])
