@@ -55,6 +55,8 @@ class Probe:
     def __init__(self, session: aiohttp.ClientSession, url: str, headers: Mapping[str, str]):
         self.url = url
         self.headers = dict(headers)
+        self.connect_error: str | None = None
+        """Why the last health check could not connect, such as a certificate that is not valid."""
         self._session = session
         self._options: dict[str, Any] = {"headers": self.headers}
         if "host" in headers and url.startswith("https:"):
@@ -84,10 +86,12 @@ class Probe:
         503 if no connection is accepted. None if the answer is late, or if the fault is on our
         own side, such as too many open files.
         """
+        self.connect_error = None
         try:
             status = (await self.get("/health")).status
             return (await self.get("/v1/models")).status if status in (404, 405) else status
         except aiohttp.ClientConnectorError as error:
+            self.connect_error = str(error.__cause__ or error)
             return None if error.errno in _OUR_OWN_FAULTS else 503
         except (aiohttp.ServerDisconnectedError, aiohttp.ConnectionTimeoutError, ConnectionError):
             return 503

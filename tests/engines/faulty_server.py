@@ -26,6 +26,8 @@ class FaultyServer:
         self.status = 200
         """Of each new generation call."""
         self.has_metrics, self.ranks, self.asleep = True, 1, False
+        self.tls = None
+        """An SSLContext, which must be given before it starts."""
         self.frozen = False
         """No call makes progress."""
         self.swallows = 0
@@ -55,7 +57,7 @@ class FaultyServer:
             server = web.Server(self._handle, handler_cancellation=True)
             self._runner = web.ServerRunner(server, shutdown_timeout=0.01)
             await self._runner.setup()
-            await web.TCPSite(self._runner, "127.0.0.1", self.port).start()
+            await web.TCPSite(self._runner, "127.0.0.1", self.port, ssl_context=self.tls).start()
 
         asyncio.run_coroutine_threadsafe(start(), self._loop).result()
 

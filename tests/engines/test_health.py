@@ -49,7 +49,7 @@ def test_an_engine_that_dies_or_fails_fast_stays_out_until_it_works(tmp_path):
         first_life = listed(app)[faulty.url]["id"]
         faulty.stop()
         assert statuses(app) == {200}
-        assert becomes(app, faulty, "down")["cause"] == "its health check fails"
+        assert becomes(app, faulty, "down")["cause"].startswith("its health check fails")
 
         faulty.status = 500
         faulty.start()

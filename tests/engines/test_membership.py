@@ -1,9 +1,11 @@
 """Adding, draining and removing external engines while the application runs."""
 
 import json
+import ssl
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import trustme
 from typer.testing import CliRunner
 
 from ewsjf_ray.cli.main import app as cli
@@ -91,6 +93,26 @@ def test_a_dns_url_follows_every_address_of_its_name(tmp_path, monkeypatch):
         wait_until(lambda: listed(app).keys() == {two.url})
         removal = app.request("DELETE", PATH, params={"url": two.url}, headers=ADMIN)
         assert removal.status_code == 409
+
+
+def test_each_address_of_an_https_name_must_have_that_names_certificate(ray_cluster, tmp_path):
+    def certified_as(name):
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        authority.issue_cert(name).configure_cert(context)
+        return FaultyServer(tls=context)
+
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    with certified_as("localhost") as right, certified_as("other.test") as wrong:
+        urls = [f"dns+https://localhost:{server.port}" for server in (right, wrong)]
+        args = {"engine": {"backend": "external", "urls": urls}}
+        env = {"SSL_CERT_FILE": str(tmp_path / "ca.pem")}
+        with ray_cluster.serve(args, env=env, wait=False) as app:
+            wait_until(lambda: app.engine_ids())
+            assert is_whole(call(app, 3, stream=True), 3)
+            (down,) = app.status()["engines_down"]
+    assert down["url"] == f"https://127.0.0.1:{wrong.port}"
+    assert "certificate is not valid for 'localhost'" in down["cause"]
 
 
 def test_wrong_changes_are_refused_and_no_password_is_shown(tmp_path):

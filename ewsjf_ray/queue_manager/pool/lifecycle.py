@@ -88,6 +88,8 @@ class Lifecycle:
         """Puts the server in service, or returns why not."""
         probe = member.probe
         if (status := await probe.health()) != 200:
+            if probe.connect_error:
+                return Verdict(State.DOWN, f"{health.DEAD}: {probe.connect_error}")
             cause = {None: "its health check gets no answer", 503: health.DEAD}.get(status)
             return Verdict(State.DOWN, cause or f"its health check answers {status}")
         if (await probe.reading()).asleep:
