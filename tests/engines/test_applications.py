@@ -52,6 +52,16 @@ def test_serve_status_shows_why_an_engine_failed_to_start(ray_cluster):
         )
 
 
+def test_while_a_model_loads_a_pod_is_ready_and_its_callers_get_a_503(ray_cluster):
+    command = [sys.executable, "-c", "import time; time.sleep(600)"]
+    engine = {"backend": "vllm", "gpus": 0, "model": "slow", "command": command}
+    with ray_cluster.serve({"engine": engine}, wait=False) as app:
+        wait_until(app.status)
+        assert app.get("/-/healthz").ok
+        refusal = complete(app, 1, model="slow")
+        assert (refusal.status_code, refusal.headers["x-ewsjf-reason"]) == (503, "no_engine")
+
+
 def test_each_model_has_its_own_engines_and_tuning_and_one_that_fails_stops_no_other(ray_cluster):
     broken = {"backend": "vllm", "gpus": 0, "command": [sys.executable, "-c", "exit(1)"]}
     models = [

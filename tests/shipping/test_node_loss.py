@@ -11,8 +11,8 @@ from tests.harness.application import Caller
 from tests.harness.processes import HOST, is_alive
 from tests.shipping.commands import succeed
 from tests.shipping.manifests import only, serve_config, tool
+from tests.shipping.network import direct_port
 
-REPLICA_PORTS = range(30_000, 31_001)
 TOKENS_PER_S = 50
 # Without Redis a worker gives up on the head after 60 s, and KubeRay raises that to 600 with it.
 HEAD_IS_AWAY_S = 65
@@ -43,10 +43,8 @@ def app(cluster):
 def router_beside(app, engine):
     """One machine has one proxy, the head's. A worker pod has its own."""
     (router,) = (each for each in app.replicas("Router") if each["node_id"] == engine["node_id"])
-    sockets = psutil.Process(router["pid"]).net_connections()
-    ports = (each.laddr.port for each in sockets if each.status == "LISTEN")
     caller = Caller()
-    caller.url, caller.headers = f"http://{HOST}:{min(set(ports) & set(REPLICA_PORTS))}", {}
+    caller.url, caller.headers = f"http://{HOST}:{direct_port(router)}", {}
     return caller
 
 

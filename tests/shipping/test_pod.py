@@ -4,11 +4,14 @@ import json
 
 import pytest
 import requests
+from requests.exceptions import ChunkedEncodingError
 
+from tests.engines.replicas import complete
 from tests.harness import wait_until
 from tests.harness.operating import tuning_jobs
 from tests.shipping.commands import serve_deploy, succeed
 from tests.shipping.manifests import container, groups, only
+from tests.shipping.network import direct_port, dropping_packets_of
 
 AGENT_PORT_FLAG = "--dashboard-agent-listen-port="
 
@@ -44,6 +47,15 @@ def test_a_hang_up_passes_through_haproxy(pod):
     with pytest.raises(requests.ReadTimeout):
         pod.post("/v1/completions", json={"prompt": "hello", "max_tokens": 8000}, timeout=3)
     wait_until(lambda: pod.status()["outcomes"].get("client_left") == left + 1)
+
+
+def test_a_stream_through_a_router_whose_node_vanishes_ends(pod):
+    (router,) = pod.replicas("Router")
+    stream = complete(pod, 8000, stream=True)
+    with dropping_packets_of(direct_port(router)), pytest.raises(ChunkedEncodingError):
+        for _ in stream.iter_lines():
+            pass
+    wait_until(lambda: complete(pod, 1).ok)
 
 
 @pytest.mark.timeout(1200)
