@@ -4,6 +4,7 @@ The rule, which docs/flags.md explains:
 
 1. A chunk is the smallest power of two whose prefill takes twice as long as a decode step of
    a half-full engine. A long prompt then runs at two thirds of its full speed beside replies.
+   It is doubled if a mixed step slows those replies by over a fifth of the chunk's own time.
 2. It is at least 2,048 tokens if the SLO gives a long prompt little time to spare.
 3. It is halved for as long as a step with one chunk is too slow for the SLO, but a long prompt
    keeps half of its full speed.
@@ -20,6 +21,7 @@ CHUNKS = (1024, 2048, 4096, 8192)
 """A chunk of 512 and one decode would just miss vLLM's CUDA graphs, which end at 512 tokens."""
 CHUNKS_IN_A_STEP = 2
 DECODE_STEPS_IN_A_CHUNK = 2
+MOST_MIXING_SHARE = 0.2
 TYPICAL_SEQUENCES = 32
 SHORT_PROMPT_TOKENS = 512
 LONG_PROMPT_TOKENS = 4096
@@ -31,12 +33,16 @@ CHUNK_FOR_A_TIGHT_LIMIT = 2048
 def default_flags(profile: Profile, slo: Slo | None = None) -> Flags:
     """The step budget and the long-prefill threshold for this model, GPU and SLO."""
     times, chunks, slo = profile.times, usable_chunks(profile), slo or Slo()
-    decode_s = times.decode_step(TYPICAL_SEQUENCES, profile.kv_tokens / 2)
+    context_tokens = profile.kv_tokens / 2
+    decode_s = times.decode_step(TYPICAL_SEQUENCES, context_tokens)
 
     def smallest_chunk_that_takes(seconds: float) -> int:
         return next((size for size in chunks if times.prefill(0, size) >= seconds), chunks[-1])
 
     chunk = smallest_chunk_that_takes(DECODE_STEPS_IN_A_CHUNK * decode_s)
+    mixing_s = times.mixed_context_token_s * context_tokens
+    if mixing_s > MOST_MIXING_SHARE * times.prefill(0, chunk):
+        chunk = min(2 * chunk, chunks[-1])
 
     long_prefill_s = times.prefill(0, LONG_PROMPT_TOKENS)
     if _tightest(slo, LONG_PROMPT_TOKENS).ttft_s < PREFILLS_IN_A_TIGHT_LIMIT * long_prefill_s:

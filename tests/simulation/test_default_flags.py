@@ -33,9 +33,14 @@ def test_the_tightest_class_shortens_the_chunks():
 
 
 def test_a_tight_first_token_lengthens_the_chunks_and_a_tight_time_per_token_shortens_them():
-    large, fast = PROFILES["llama2-70b-a100"], PROFILES["llama3.1-8b-h100"]
-    assert chunk(large, Slo(ttft=1.5)) > chunk(large, Slo(ttft=30))
+    large, fast = PROFILES["llama2-13b-a100"], PROFILES["llama3.1-8b-h100"]
+    assert chunk(large, Slo(ttft=1)) > chunk(large, Slo(ttft=30))
     assert chunk(fast, Slo(tpot=0.03)) < chunk(fast, Slo(tpot=1))
+
+
+def test_chunks_are_larger_where_each_mixed_step_slows_the_replies():
+    profile = PROFILES["llama2-70b-a100"]
+    assert chunk(profile) > chunk(profile.changed(mixed_context_token_s=0))
 
 
 def test_a_mixture_of_experts_gets_larger_chunks_than_a_dense_model(test_data):
