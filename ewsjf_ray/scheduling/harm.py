@@ -4,10 +4,12 @@ It has three parts: running prefills pushed past their deadlines, replies pushed
 per token, and requests still to come that would find no engine quick enough.
 """
 
+from collections.abc import Iterable
 from math import exp, inf
 from typing import NamedTuple
 
 from ewsjf_ray.scheduling.engine.forecast import Prefill
+from ewsjf_ray.scheduling.engine.replies import Limit
 from ewsjf_ray.scheduling.leases import EngineLoad
 from ewsjf_ray.scheduling.policy import Bidding
 from ewsjf_ray.scheduling.request import Priority, Request
@@ -44,7 +46,8 @@ class Outlook:
         self._starts_at = max(forecast.planned_until, now) if engine.leases else now
         self._context_tokens = forecast.replies.context_tokens
         self._tokens = self._squares = 0.0
-        self._slow_replies: float | None = None
+        self._slow_replies: dict[bool, float] = {}
+        """With nothing more admitted, by whether implied limits count."""
         self.decode_step_s = self.step_s = forecast.decode_step_s
         """Without prefills, and with them."""
         self._works: list[Work] = []
@@ -96,16 +99,16 @@ class Outlook:
 
     def harm_to_replies(self, new: Work) -> float:
         """Its prefill holds up each step for a while, and its own reply then slows every step."""
-        works = [*self._works, new]
-        limits = {*self._forecast.replies.by_limit, *(work.prefill.tpot_limit for work in works)}
-        limits.discard(inf)
+        works, is_batch = [*self._works, new], new.prefill.request.priority is Priority.BATCH
+        found = (*self._forecast.replies.by_limit, *(work.prefill.limit for work in works))
+        limits = dict.fromkeys(each for each in found if each and (each.is_stated or is_batch))
         if not limits:
             return 0.0
-        if self._slow_replies is None:
-            self._slow_replies = self._expected_slow_replies(self._works, limits)
-        return max(self._expected_slow_replies(works, limits) - self._slow_replies, 0.0)
+        if is_batch not in self._slow_replies:
+            self._slow_replies[is_batch] = self._expected_slow_replies(self._works, limits)
+        return max(self._expected_slow_replies(works, limits) - self._slow_replies[is_batch], 0.0)
 
-    def _expected_slow_replies(self, works: list[Work], limits: set[float]) -> float:
+    def _expected_slow_replies(self, works: list[Work], limits: Iterable[Limit]) -> float:
         """A reply misses if it ends while it is behind its limit. It falls behind during the
         prefills, and then catches up a little in each step. It may end in any step alike."""
         forecast, mean_steps = self._forecast, max(self._traffic.output_tokens.value, 1)
@@ -120,11 +123,11 @@ class Outlook:
 
         misses = 0.0
         for limit in limits:
-            gain_s = limit - decode_step_s
-            own = [work for work in works if work.prefill.tpot_limit == limit]
+            gain_s = limit.seconds - decode_step_s
+            own = [work for work in works if work.prefill.limit == limit]
             if gain_s <= 0:
                 replies = len(own) + len(forecast.replies.by_limit.get(limit, ()))
-                misses += replies * decode_step_s / limit
+                misses += replies * decode_step_s / limit.seconds
                 continue
             for slack_s, count in forecast.replies.slacks_below(prefill_s, limit, self._starts_at):
                 if slack_s > 0 and loss_s <= gain_s:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from ewsjf_ray.learning.slo import attainment
@@ -136,6 +137,16 @@ def test_batch_work_fills_idle_capacity_and_costs_few_misses():
     timings = simulate(trace, replace(TWO_A100S, slo=slo)).timings
     assert attainment(slo, timings) > 0.98
     assert (timings.finished_at[: len(batch)] > 0).sum() > 60
+
+
+def test_with_no_slo_batch_work_holds_replies_to_about_three_idle_steps_a_token():
+    chat = mixed(60, 0.5, mix=Mix(short_share=1, mean_output=300)).requests
+    batch = [TraceRequest(0, 3000, 20, priority=Priority.BATCH)] * 700
+    timings = simulate(Trace([*batch, *chat], stop_at=chat[-1].arrived_at), TWO_A100S).timings
+    replies = timings.only(~timings.in_class(Priority.BATCH))
+    token_s = (replies.finished_at - replies.first_token_at) / replies.output_tokens
+    assert np.nanmedian(token_s) < 3.3 * A100.times.idle_step_s
+    assert (timings.finished_at[: len(batch)] > 0).sum() > 200
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from math import ceil, inf
 
 from ewsjf_ray.scheduling.capacity import Capacity
-from ewsjf_ray.scheduling.engine.replies import Replies, Reply, rounded_limit
+from ewsjf_ray.scheduling.engine.replies import Limit, Replies, Reply, limit_of
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.step_times import StepTimes
 
@@ -26,7 +26,8 @@ class Prefill:
     """The most that it takes from one step."""
     left: int
     """Its tokens that are in no planned step."""
-    tpot_limit: float
+    limit: Limit | None
+    """Of its reply."""
     ready_at: float
     """When it has passed the engine's front end."""
     ends_at: float = inf
@@ -88,7 +89,7 @@ class Forecast:
             request,
             chunk=self._capacity.chunk(length, request.sizes.prompts),
             left=length,
-            tpot_limit=rounded_limit(margin * request.tpot_limit),
+            limit=limit_of(request, margin, self.times.idle_step_s),
             ready_at=now + self.times.front_end(request.sizes.prompt_tokens),
         )
 
@@ -185,7 +186,7 @@ class Forecast:
             sequences=sequences,
             context_tokens=sequences * sizes.prompt_tokens / sizes.prompts,
             most_output_tokens=sequences * most_output,
-            tpot_limit=prefill.tpot_limit,
+            limit=prefill.limit,
         )
         self.replies.add(prefill.request, reply)
 

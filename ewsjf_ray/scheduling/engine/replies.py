@@ -7,13 +7,36 @@ from bisect import bisect_left, insort
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import floor, inf, log
+from typing import NamedTuple
 
-from ewsjf_ray.scheduling.request import Request
+from ewsjf_ray.scheduling.request import Priority, Request
 
 LIMIT_PRECISION = 1.02
 """Limits are rounded down to powers of this, as a gateway may give each request its own."""
 SAMPLES = 4
 """A sum over replies is taken from this many, evenly spaced by their slack."""
+IMPLIED_LIMIT_STEPS = 3
+"""Batch work may slow a reply that has no limit of its own to this many idle steps a token."""
+
+
+class Limit(NamedTuple):
+    """On a reply's time per token."""
+
+    seconds: float
+    is_stated: bool
+    """Only batch work has to respect one that is just implied."""
+
+
+def limit_of(request: Request, margin: float, idle_step_s: float) -> Limit | None:
+    if request.tpot_limit < inf:
+        return Limit(_rounded(margin * request.tpot_limit), is_stated=True)
+    if request.priority is Priority.BATCH:
+        return None
+    return Limit(_rounded(IMPLIED_LIMIT_STEPS * idle_step_s), is_stated=False)
+
+
+def _rounded(seconds: float) -> float:
+    return LIMIT_PRECISION ** floor(log(max(seconds, 1e-6), LIMIT_PRECISION))
 
 
 @dataclass(slots=True)
@@ -26,18 +49,11 @@ class Reply:
     """Its prompts, once for each sequence."""
     most_output_tokens: int
     """Over all its sequences. The count of steps would go on for a call that hangs."""
-    tpot_limit: float
+    limit: Limit | None
 
-    @property
-    def slack_at_zero(self) -> float:
-        """Add `tpot_limit * steps - now` for the seconds by which it is ahead of its limit."""
-        return self.first_token_at - self.tpot_limit * self.first_step
-
-
-def rounded_limit(tpot_limit: float) -> float:
-    if tpot_limit == inf:
-        return inf
-    return LIMIT_PRECISION ** floor(log(max(tpot_limit, 1e-6), LIMIT_PRECISION))
+    def slack_at_zero(self, limit: Limit) -> float:
+        """Add `limit.seconds * steps - now` for the time by which it is ahead of its limit."""
+        return self.first_token_at - limit.seconds * self.first_step
 
 
 class Replies:
@@ -45,7 +61,7 @@ class Replies:
         self.steps = 0.0
         """How many the engine has planned."""
         self.sequences = 0
-        self.by_limit: dict[float, list[float]] = {}
+        self.by_limit: dict[Limit, list[float]] = {}
         """The sorted `slack_at_zero` of the replies with each limit. Time keeps their order."""
         self._replies: dict[Request, Reply] = {}
         self._prompt_tokens = 0.0
@@ -63,18 +79,18 @@ class Replies:
     def add(self, request: Request, reply: Reply) -> None:
         self._replies[request] = reply
         self._count(reply, 1)
-        if reply.tpot_limit < inf:
-            insort(self.by_limit.setdefault(reply.tpot_limit, []), reply.slack_at_zero)
+        if limit := reply.limit:
+            insort(self.by_limit.setdefault(limit, []), reply.slack_at_zero(limit))
 
     def remove(self, request: Request) -> Reply | None:
         if (reply := self._replies.pop(request, None)) is None:
             return None
         self._count(reply, -1)
-        if reply.tpot_limit < inf:
-            slacks = self.by_limit[reply.tpot_limit]
-            del slacks[bisect_left(slacks, reply.slack_at_zero)]
+        if limit := reply.limit:
+            slacks = self.by_limit[limit]
+            del slacks[bisect_left(slacks, reply.slack_at_zero(limit))]
             if not slacks:
-                del self.by_limit[reply.tpot_limit]
+                del self.by_limit[limit]
         return reply
 
     def has_reached(self, request: Request, output_tokens: int, steps_ahead: float) -> None:
@@ -87,10 +103,10 @@ class Replies:
             reply.first_step = first_step
             self.add(request, reply)
 
-    def slacks_below(self, most_s: float, limit: float, at: float) -> Iterator[tuple[float, float]]:
+    def slacks_below(self, most_s: float, limit: Limit, at: float) -> Iterator[tuple[float, float]]:
         """Samples the replies with that limit that will have less than `most_s` to spare `at` the
         end of the planned steps. Gives each one's slack, and how many replies it stands for."""
-        slacks, offset = self.by_limit.get(limit, ()), limit * self.steps - at
+        slacks, offset = self.by_limit.get(limit, ()), limit.seconds * self.steps - at
         if count := bisect_left(slacks, most_s - offset):
             samples = min(count, SAMPLES)
             for sample in range(samples):
