@@ -100,7 +100,7 @@ def _renderer(folder: Path, model: Mapping[str, Any], flags: RenderingFlags) -> 
         in_place = sources and all(map(takes_later_system_messages, sources.values()))
         return HarmonyRenderer(merges_system_messages=not in_place)
     if not sources:
-        return PlainRenderer()
+        return PlainRenderer(is_likeness=mode not in _TEMPLATE_MODES)
     defaults = {**_special_tokens(config), **flags.template_args}
     return ChatTemplate(sources, defaults, flags.content_format, mode not in _TEMPLATE_MODES)
 

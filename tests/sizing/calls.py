@@ -38,7 +38,7 @@ def chat_turns(turns):
     messages = [SYSTEM, QUESTION]
     for turn in range(turns):
         function = {"name": "read", "arguments": json.dumps(ARGUMENTS)}
-        call = {"id": f"call_{turn}", "type": "function", "function": function}
+        call = {"id": f"call{turn:05}", "type": "function", "function": function}
         messages += [
             {"role": "assistant", "reasoning_content": prose("why"), "tool_calls": [call]},
             {"role": "tool", "tool_call_id": call["id"], "content": prose(f"file {turn}", 40)},
@@ -106,6 +106,16 @@ FOR_EVERY_RENDERER = {
         for name, (path, body_of) in AGENTS.items()
         for turns in (3, 4)
     },
+}
+
+_TOOL_TURNS = chat_turns(3)
+_TOOL_TURNS["messages"] = [
+    {key: value for key, value in message.items() if key != "reasoning_content"}
+    for message in _TOOL_TURNS["messages"]
+]
+WITHOUT_REASONING = {
+    **{name: FOR_EVERY_RENDERER[name] for name in ("chat", "chat parts", "messages", "responses")},
+    "chat tool turns": (CHAT, _TOOL_TURNS),
 }
 
 _NAMESPACE = {"type": "namespace", "name": "mcp__files", "description": prose("the server")}

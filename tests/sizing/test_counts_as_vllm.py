@@ -13,7 +13,13 @@ import pytest
 from ewsjf_ray.vllm_api.routes import ROUTES
 from tests.harness import cpu_vllm
 from tests.harness.processes import loopback_env
-from tests.sizing.calls import AGENTS, FOR_EVERY_RENDERER, FOR_TEMPLATES, MESSAGES
+from tests.sizing.calls import (
+    AGENTS,
+    FOR_EVERY_RENDERER,
+    FOR_TEMPLATES,
+    MESSAGES,
+    WITHOUT_REASONING,
+)
 from tests.sizing.sizers import size, sizer_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(600)]
@@ -47,6 +53,7 @@ LIKENESSES = ("harmony", "deepseek_v32", "deepseek_v4")
 CASES = [
     *((setup, name) for setup in TEMPLATES for name in FOR_EVERY_RENDERER | FOR_TEMPLATES),
     *((setup, name) for setup in LIKENESSES for name in FOR_EVERY_RENDERER),
+    *(("mistral", name) for name in WITHOUT_REASONING),
 ]
 GPT_OSS = {"model_type": "gpt_oss", "architectures": ["GptOssForCausalLM"], "num_hidden_layers": 2}
 DEEPSEEK_TOKENS = [
@@ -61,10 +68,19 @@ DEEPSEEK_TOKENS = [
     )
 ]
 CONTEXT = 32_768
+TEKKEN_TOKENS = 131_072
+WRITE_TEKKEN = """
+import shutil
+from importlib.resources import files
+from transformers.integrations.mistral import convert_tekken_tokenizer
+shutil.copy(files("mistral_common") / "data/tekken_240911.json", "tekken.json")
+convert_tekken_tokenizer("tekken.json").backend_tokenizer.save("tokenizer.json")
+"""
+"""Mistral's own vocabulary, in both of the forms that its repositories have."""
 
 
 def call_named(name):
-    path, body = (FOR_EVERY_RENDERER | FOR_TEMPLATES)[name]
+    path, body = (FOR_EVERY_RENDERER | FOR_TEMPLATES | WITHOUT_REASONING)[name]
     return path, body | {"model": "m"} | ({"max_tokens": 8} if path == MESSAGES else {})
 
 
@@ -79,10 +95,13 @@ def prepare(setup, model, folder):
     """A model folder without weights. Returns vLLM's flags for it, and our sizer."""
     shutil.copytree(model, folder, ignore=shutil.ignore_patterns("*.safetensors"))
     config = json.loads((folder / "config.json").read_text()) | {"max_position_embeddings": CONTEXT}
+    if setup == "mistral":
+        config["vocab_size"] = TEKKEN_TOKENS
     (folder / "config.json").write_text(json.dumps(GPT_OSS if setup == "harmony" else config))
     flags = ["--model", str(folder), "--served-model-name", "m", "--max-model-len", str(CONTEXT)]
     if setup != "harmony":
-        flags += ["--enable-auto-tool-choice", "--tool-call-parser", "hermes"]
+        parser = "mistral" if setup == "mistral" else "hermes"
+        flags += ["--enable-auto-tool-choice", "--tool-call-parser", parser]
     ours = {}
     if setup in TEMPLATES:
         template = TEMPLATE
@@ -94,9 +113,14 @@ def prepare(setup, model, folder):
     if setup == "text":
         flags.append("--exclude-tools-when-tool-choice-none")
         ours["drops_unused_tools"] = True
-    if setup.startswith("deepseek"):
+    if setup.startswith(("deepseek", "mistral")):
         flags += ["--tokenizer-mode", setup]
         ours["tokenizer_mode"] = setup
+    if setup == "mistral":
+        (folder / "tokenizer_config.json").unlink()
+        command = [model.parent / "bin/python", "-c", WRITE_TEKKEN]
+        subprocess.run(command, cwd=folder, env=loopback_env(folder), check=True)
+    if setup.startswith("deepseek"):
         add_tokens(folder / "tokenizer.json", DEEPSEEK_TOKENS)
     return flags, sizer_for(folder, CONTEXT, **ours)
 
@@ -108,7 +132,7 @@ def compared(tmp_path_factory):
         pytest.skip("run scripts/setup-cpu-vllm first")
     model, folder = Path(engine["model"]), tmp_path_factory.mktemp("renderers")
     sizers, questions = {}, {}
-    for index, setup in enumerate((*TEMPLATES, *LIKENESSES)):
+    for index, setup in enumerate((*TEMPLATES, *LIKENESSES, "mistral")):
         flags, sizers[setup] = prepare(setup, model, folder / str(index))
         calls = {name: call_named(name) for each, name in CASES if each == setup}
         questions[setup] = {"flags": flags, "calls": calls}

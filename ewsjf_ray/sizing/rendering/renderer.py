@@ -47,7 +47,9 @@ class PlainRenderer:
     """All that a template might render, without a template."""
 
     dialect = Dialect()
-    is_likeness = False
+
+    def __init__(self, *, is_likeness: bool = False) -> None:
+        self.is_likeness = is_likeness
 
     def render(self, chat: Chat) -> Rendered:
         lines = (each for text in self._texts(chat) for each in ("\n", text))
