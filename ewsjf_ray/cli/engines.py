@@ -12,9 +12,11 @@ from rich.table import Table
 from ewsjf_ray.cli.client import Client
 from ewsjf_ray.cli.errors import BAD_INPUT, clear_errors, fail, plain, tell
 from ewsjf_ray.cli.options import DEFAULT_URL, JsonOption, OneOfModelsOption, UrlOption
+from ewsjf_ray.protocol.engine import NOT_CHECKED_YET
 
 PATH = "/ewsjf/engines"
-POLL_S = 0.5
+POLL_S = 0.2
+FIRST_CHECK_S = 5.0
 
 Listing = dict[str, Any]
 EngineArgument = Annotated[
@@ -60,7 +62,8 @@ def add(
     as_json: JsonOption = False,
 ) -> None:
     """Add a server, or end its drain. It gets requests once it has passed its checks."""
-    _show(Client(url, model).write("POST", PATH, {"url": engine}).json(), as_json)
+    client = Client(url, model)
+    _show(_once_checked(client, client.write("POST", PATH, {"url": engine}).json()), as_json)
 
 
 @app.command()
@@ -91,6 +94,17 @@ def remove(
     client = Client(url, model)
     listing = client.write("DELETE", f"{PATH}?{urlencode({'url': engine})}").json()
     _show(_once_drained(client, listing) if wait else listing, as_json)
+
+
+def _once_checked(client: Client, listing: Listing) -> Listing:
+    """Waits a moment for a new server's first check, so that a wrong URL shows at once."""
+    give_up_at = time.monotonic() + FIRST_CHECK_S
+    while time.monotonic() < give_up_at:
+        if all(engine["cause"] != NOT_CHECKED_YET for engine in listing["engines"]):
+            break
+        time.sleep(POLL_S)
+        listing = client.get(PATH).json()
+    return listing
 
 
 def _once_drained(client: Client, listing: Listing) -> Listing:

@@ -13,6 +13,7 @@ from ewsjf_ray.cli.client import Client
 from ewsjf_ray.cli.display import seconds
 from ewsjf_ray.cli.errors import fail, plain
 from ewsjf_ray.cli.options import DEFAULT_URL, JsonOption, UrlOption
+from ewsjf_ray.workloads.transforms import counted
 
 CAUSES = {
     "proxy": "it was in a proxy in front of the Router",
@@ -76,7 +77,7 @@ def _what_it_was(record: RecordJson) -> Iterator[str]:
     if record["prompt_tokens"] is not None:
         about, cached = "about " * record["estimated"], record["cached_prompt_tokens"]
         of_those = f", of which {cached:,} were cached" if cached else ""
-        yield f"Its prompt had {about}{record['prompt_tokens']:,} tokens{of_those}."
+        yield f"Its prompt had {about}{counted(record['prompt_tokens'], 'token')}{of_those}."
 
 
 def _where_time_went(record: RecordJson) -> Iterator[str]:
@@ -92,13 +93,13 @@ def _where_time_went(record: RecordJson) -> Iterator[str]:
         return
     engine, tokens = record["engine"], record["output_tokens"]
     if ttft_s is None or not record["streamed"]:
-        wrote = f", and wrote {tokens:,} tokens" if tokens else ""
+        wrote = f", and wrote {counted(tokens, 'token')}" if tokens else ""
         yield f"Engine {engine} then had it for {seconds(duration_s - wait_s)}{wrote}."
     else:
         pace = f", at {seconds(record['tpot_s'])} each" if record["tpot_s"] else ""
         prefill = seconds(max(ttft_s - wait_s, 0))
         yield f"Engine {engine} then took {prefill} to give its first token."
-        yield f"It wrote {tokens or 0:,} tokens in {seconds(duration_s - ttft_s)}{pace}."
+        yield f"It wrote {counted(tokens or 0, 'token')} in {seconds(duration_s - ttft_s)}{pace}."
     if retries := record["retries"]:
         yield f"It took {retries + 1} attempts."
 

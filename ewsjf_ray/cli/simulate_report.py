@@ -13,6 +13,7 @@ from ewsjf_ray.loadgen import comparison
 from ewsjf_ray.loadgen.comparison import cell
 from ewsjf_ray.simulation.goodput import ATTAINMENT, MOST_PERCENT, Goodput
 from ewsjf_ray.simulation.rivals import describe_flags
+from ewsjf_ray.workloads.transforms import counted
 
 FORMAT_VERSION = 1
 
@@ -103,8 +104,8 @@ class Report:
             )
         if batch := self._ours.batch:
             sentences.append(
-                f"{batch.finished:,} of the batch's {batch.requests:,} requests finished while the "
-                "other traffic ran. Only its own column counts them."
+                f"The batch finished {batch.finished:,} of {counted(batch.requests, 'request')} "
+                "while the other traffic ran. Only its own column counts them."
             )
         if error := self._ours.setup.profile.error:
             sentences.append(f"This profile's step times may be {error:.0%} off.")

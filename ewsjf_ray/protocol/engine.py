@@ -7,6 +7,8 @@ from ewsjf_ray.scheduling.capacity import Capacity
 from ewsjf_ray.scheduling.step_times import StepTimes
 
 RANK_HEADER = "X-data-parallel-rank"
+NOT_CHECKED_YET = "it has not passed its checks yet"
+"""The cause that a new server is listed with."""
 
 
 @dataclass(frozen=True, slots=True)

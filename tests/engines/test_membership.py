@@ -34,8 +34,8 @@ def test_engines_are_added_drained_and_removed_and_that_survives_a_restart(tmp_p
     with serving(tmp_path, {}) as (app, first), FaultyServer() as added, FaultyServer() as drained:
         stream = call(app, 40, stream=True)
         for server in (added, drained):
-            assert ewsjf_engines(app, "add", f"{server.url}/v1").exit_code == 0
-            becomes(app, server, "ready")
+            listing = json.loads(ewsjf_engines(app, "add", f"{server.url}/v1", "--json").stdout)
+            assert {engine["state"] for engine in listing["engines"]} == {"ready"}
         assert ewsjf_engines(app, "drain", listed(app)[drained.url]["id"]).exit_code == 0
         assert "an admin has drained it" in " ".join(ewsjf_engines(app, "--json").stdout.split())
         assert ewsjf_engines(app, "remove", first.url, "--wait").exit_code == 0

@@ -52,7 +52,7 @@ def test_a_batch_is_reported_apart_from_the_traffic_beside_it():
     assert alone["requests"] == beside["requests"] == 60 and alone["batch"] is None
     assert 0 < beside["batch"]["finished"] <= beside["batch"]["requests"] == 40
     assert beside["batch"]["requests_per_s"] > 0
-    assert "of the batch's 40 requests" in " ".join(simulate(*words).stdout.split())
+    assert "of 40 requests while" in " ".join(simulate(*words).stdout.split())
 
 
 def test_a_batch_shares_no_prefix_with_the_trace_and_leaves_it_as_it_was():

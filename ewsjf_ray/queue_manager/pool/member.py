@@ -23,7 +23,7 @@ from enum import Enum, StrEnum, auto
 from math import inf
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ewsjf_ray.protocol.engine import EngineInfo
+from ewsjf_ray.protocol.engine import NOT_CHECKED_YET, EngineInfo
 from ewsjf_ray.scheduling.leases import Lease
 from ewsjf_ray.vllm_api.probe import Probe, without_passwords
 
@@ -71,7 +71,7 @@ class Identity(NamedTuple):
 
 
 _GRAVITY = {state: rank for rank, state in enumerate(State)}
-_UNCHECKED = Verdict(State.DOWN, "it has not passed its checks yet")
+_UNCHECKED = Verdict(State.DOWN, NOT_CHECKED_YET)
 
 
 class Member:
