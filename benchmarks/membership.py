@@ -2,9 +2,11 @@
 
     python -m benchmarks.membership
     python -m benchmarks.membership --real-vllm
+    python -m benchmarks.membership --upgrade-from CHECKOUT
 
 Two engines run under `serve run`, with streams arriving at a rate that one could serve. They are
 simulated, or with `--real-vllm` real ones on the CPU, which only get new flags, right and wrong.
+With `--upgrade-from`, the only change is from the code in that folder to this.
 It fails if a call fails, or if a change delays a first token by over 2 s.
 """
 
@@ -13,6 +15,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 from statistics import median
 from threading import Event, Thread
 from typing import Any
@@ -21,7 +25,7 @@ import aiohttp
 import typer
 
 from benchmarks.output import heading, row
-from tests.harness import Application, cpu_vllm, serve_run, simulated_engine, wait_until
+from tests.harness import Application, RayCluster, cpu_vllm, serve_run, simulated_engine, wait_until
 from tests.harness.operating import ADMIN, ADMIN_KEY
 
 MODEL = "m"
@@ -104,9 +108,11 @@ class Operator:
         self._until(lambda status: _sequence_limits(status) == [24, 24])
 
     def upgrade(self) -> None:
+        self.replace_everything(args={"limits": {"max_wait": 500}}, deployments=[])
+
+    def replace_everything(self, **changes: Any) -> None:
         app, before = self._app, self._app.engine_ids()
-        args = app.config["args"] | {"limits": {"max_wait": 500}}
-        app.redeploy(args=args, deployments=[])
+        app.ray.deploy(app, **changes)
         app.wait_until_ready(PATIENCE_S)
         self._until(lambda _: len(app.engine_ids() - before) == 2)
         wait_until(lambda: not app.replicas("Router", "STOPPING"), PATIENCE_S, every=1)
@@ -178,8 +184,22 @@ def with_real_vllm() -> bool:
         return measure(app, changes, every_s=2.0, tokens=6)
 
 
-def main(real_vllm: bool = False) -> None:
-    is_unnoticed = with_real_vllm() if real_vllm else with_simulated_engines()
+def from_earlier_code(checkout: Path) -> bool:
+    args = {"engine": {"replicas": 2, "vllm_args": {"served-model-name": MODEL}}}
+    ours = {"env_vars": {"PYTHONPATH": str(Path(__file__).parents[1])}}
+    with (
+        RayCluster() as cluster,
+        cluster.serve(args, env={"PYTHONPATH": str(checkout.resolve())}) as app,
+    ):
+        upgrade = partial(Operator(app).replace_everything, runtime_env=ours)
+        return measure(app, {"upgrade the code": upgrade}, every_s=0.1, tokens=50)
+
+
+def main(real_vllm: bool = False, upgrade_from: Path | None = None) -> None:
+    if upgrade_from:
+        is_unnoticed = from_earlier_code(upgrade_from)
+    else:
+        is_unnoticed = with_real_vllm() if real_vllm else with_simulated_engines()
     raise typer.Exit(0 if is_unnoticed else 1)
 
 

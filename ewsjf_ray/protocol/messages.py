@@ -20,6 +20,8 @@ TICK_S = 0.5
 SILENT_TICKS = 10
 """And hangs up after this many of its own ticks without a word, so its own stall counts as one."""
 MOST = 2**40
+PROTOCOL = 2
+"""Raised when a message changes other than by gaining fields at its end."""
 
 Count = Annotated[int, Meta(ge=0, le=MOST)]
 Positive = Annotated[int, Meta(ge=1, le=MOST)]

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import msgspec
 
+from ewsjf_ray.protocol.earlier import from_earlier_router
 from ewsjf_ray.protocol.messages import Message
 from ewsjf_ray.protocol.salvage import salvage
 
@@ -107,6 +108,8 @@ class Connection(asyncio.Protocol):
         return messages
 
     def _in_place_of(self, frame: bytearray, error: msgspec.ValidationError) -> list[Message]:
+        if message := from_earlier_router(frame):
+            return [message]
         if (salvaged := salvage(frame, error)) is None:
             raise error
         logger.warning("A message about one request is not valid: %s", error)

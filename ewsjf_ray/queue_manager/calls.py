@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Protocol, TypeVar
 from ewsjf_ray.learning.sample import Sample
 from ewsjf_ray.policies.store import Version
 from ewsjf_ray.policies.versions import StaleVersion, SwapRefused, Unwritable
-from ewsjf_ray.protocol.messages import Address
+from ewsjf_ray.protocol.messages import PROTOCOL, Address
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.queue_manager.offload import offload
 from ewsjf_ray.queue_manager.pool.adapters import Answer
@@ -45,7 +45,10 @@ class ManagerCalls:
     def __init__(self, manager: "Manager") -> None:
         self._manager = manager
 
-    async def address(self) -> Address:
+    async def address(self, protocol: int = 1) -> Address:
+        """A manager understands earlier Routers. A later one must wait for its own manager."""
+        if protocol > PROTOCOL:
+            raise ValueError(f"This queue manager speaks protocol {PROTOCOL}, and not {protocol}.")
         return self._manager.address
 
     async def run(

@@ -8,7 +8,7 @@ from ray import serve
 from ray.serve.handle import DeploymentHandle
 
 from ewsjf_ray.config import Settings
-from ewsjf_ray.protocol.messages import Address
+from ewsjf_ray.protocol.messages import PROTOCOL, Address
 from ewsjf_ray.protocol.outcomes import RequestError
 from ewsjf_ray.queue_manager.calls import ManagerCall, P, T
 from ewsjf_ray.router.api import Api
@@ -24,7 +24,7 @@ class _RemoteManager:
         self._handle: Any = handle
 
     async def address(self) -> Address:
-        return await self._handle.address.remote()
+        return await self._handle.address.remote(PROTOCOL)
 
     async def run(
         self, call: ManagerCall[P, T], /, *args: P.args, **kwargs: P.kwargs

@@ -4,12 +4,18 @@ import json
 import shutil
 from pathlib import Path
 
+import msgspec
 import pytest
 import yaml
 
 from ewsjf_ray.config import load_settings
 from ewsjf_ray.policies.store import PolicyStore
+from ewsjf_ray.protocol.messages import Acquire, Finish, Resume, Retry, ToManager
+from ewsjf_ray.protocol.outcomes import Outcome
+from ewsjf_ray.protocol.wire import Connection
 from ewsjf_ray.scheduling.policy import Policy
+from ewsjf_ray.scheduling.request import Priority
+from ewsjf_ray.scheduling.sizes import Sizes
 from ewsjf_ray.simulation.profiles import load_profile
 from ewsjf_ray.tuning.edits import dotted
 from ewsjf_ray.tuning.results import earlier_best
@@ -112,3 +118,17 @@ def test_an_untuned_policy_gets_the_new_default(tmp_path):
     engine = {"backend": "external", "urls": [f"http://127.0.0.1:{free_port()}"]}
     with in_process({"engine": engine, "state_dir": str(state)}) as app:
         assert app.get("/ewsjf/policy").json() == Policy().model_dump()
+
+
+def test_a_manager_reads_what_its_routers_say_during_an_upgrade():
+    heard = []
+    connection = Connection(msgspec.msgpack.Decoder(ToManager), lambda _, m: heard.extend(m), None)
+    connection.data_received((SECOND / "router_messages.bin").read_bytes())
+    sizes = Sizes(300, 50, sequences=2, prompts=1, streamed=False, blocks=(7, 8))
+    acquire = Acquire(1, 0.5, "m", "team", Priority.BATCH, 900, sizes, adapter="sql")
+    assert heard == [
+        acquire,
+        Resume(acquire, "http://engine", 44, 0.25, answered=True),
+        Retry(1),
+        Finish(1, Outcome.COMPLETED, "m", 2.0, 1.0, 1, 300, 90, tenant="team"),
+    ]
