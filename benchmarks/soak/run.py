@@ -1,15 +1,7 @@
-"""100,000 requests through Serve, while engines join, leave, die and are rolled.
-
-    python -m benchmarks.soak
-
-Clients also hang up, policies are swapped, and Routers and managers are killed. It fails unless
-every request has one outcome, none fails for an engine, the usage is what the clients saw, no lease
-is left and memory is flat. The engines are simulated, and far faster than any GPU.
-"""
+"""The clients of a soak, and what is done to the application while they call."""
 
 import asyncio
 import random
-import tempfile
 import threading
 import time
 from collections import Counter, defaultdict
@@ -17,7 +9,6 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import cycle
-from pathlib import Path
 from typing import Any
 
 import aiohttp
@@ -25,22 +16,17 @@ import numpy as np
 import orjson
 import psutil
 import typer
-import uvloop
 from requests import RequestException
 
-from benchmarks.output import heading, row
-from tests.harness import Application, RayCluster, simulated_engine, wait_until, write_profile
-from tests.harness.operating import ADMIN, ADMIN_KEY, put_policy
+from tests.harness import Application, wait_until
+from tests.harness.operating import ADMIN, put_policy
 
 CLIENTS = 96
 ENGINES = ROUTERS = 2
 SLOTS = 24
 GATEWAY_KEY = "key-of-the-soak"
-PROFILE = {"step_s": 0.005, "prefill_token_s": 2e-6, "prefill_token_squared_s": 0}
-PROFILE |= {"decode_sequence_s": 0, "context_token_s": 0, "max_num_seqs": SLOTS}
 HANG_UP_SHARE = 0.1
 MALFORMED_SHARE = 0.01
-FLAT_MIB = 16
 CALL_TIMEOUT_S = 180
 PROGRESS_EVERY_S = 60
 KILLS = ("manager kills", "Router kills")
@@ -51,7 +37,6 @@ UNSAVED_S = 3
 WITH_ROUTER = "lost with their Router"
 # Tenants. A kill loses a moment's usage, and a client that hangs up has not read all of its own.
 LEAVERS, EARLY, CALM = "leavers", "early", "calm"
-USAGE_KEYS = ("requests", "prompt_tokens", "output_tokens")
 
 
 @dataclass
@@ -259,48 +244,6 @@ class Soak:
         return np.median(samples or [[np.nan] * 2], axis=0)
 
 
-def billed(usage: dict[str, Any], tenant: str) -> Counter[str]:
-    rows = [row for row in usage["usage"] if row["tenant"] == tenant]
-    return Counter({key: sum(row[key] for row in rows) for key in USAGE_KEYS})
-
-
-def verdicts(soak: Soak, status: dict[str, Any], usage: dict[str, Any]) -> dict[str, bool]:
-    ours, seen = soak.counted + Counter(status["outcomes"]), soak.seen
-    hang_ups = seen["hung up mid-reply"] + seen["hung up before a reply"]
-    named = {"completed", "invalid_request"}
-    # What ends between the last status and a kill is not counted, nor what a killed Router held.
-    uncounted = 2 * CLIENTS * (soak.events["manager kills"] + soak.events["Router kills"])
-    unbilled = soak.usage[EARLY]["requests"] - billed(usage, EARLY)["requests"]
-    unsaved = soak.ended_before_kills
-    held = ("in_flight", "sequences", "prefill_tokens")
-    growth = soak.memory_between(0.9, 1) - soak.memory_between(0.6, 0.7)
-    return {
-        "all requests were sent in time": soak.sent == soak.requests,
-        "every valid call completed, unless its client left or its Router was killed": (
-            soak.sent - hang_ups == sum(seen[name] for name in (*named, WITH_ROUTER))
-            and seen[WITH_ROUTER] <= CLIENTS * soak.events["Router kills"]
-        ),
-        "the managers counted none twice, and missed only the moments of kills": (
-            ours.keys() <= {*named, "client_left"}
-            and ours.total() <= soak.sent
-            and -seen[WITH_ROUTER] <= seen["completed"] - ours["completed"] <= uncounted
-        ),
-        "no lease, queue entry or body is left": not any(
-            [status["waiting"], status["waiting_bytes"]]
-            + [queue["waiting"] for queue in status["queues"]]
-            + [engine[name] for engine in status["engines"] for name in held]
-        ),
-        "the usage equals what clients saw, once no Router or manager is killed": (
-            billed(usage, CALM) == soak.usage[CALM] != Counter() and not usage["unreadable"]
-        ),
-        "before that, it lacks at most the moments of kills": (
-            -seen[WITH_ROUTER] <= unbilled <= unsaved + uncounted
-        ),
-        "memory is flat": bool((growth < FLAT_MIB).all()),
-        "every disturbance took place": len(soak.events) == 9,
-    }
-
-
 def listed(counts: Iterable[tuple[str, int]]) -> str:
     return ", ".join(f"{count:,} {name}" for name, count in counts)
 
@@ -312,56 +255,3 @@ async def run(soak: Soak) -> None:
         asyncio.to_thread(soak.disturb),
         asyncio.to_thread(soak.report_progress),
     )
-
-
-def main(requests: int = 100_000, max_minutes: float = 60) -> None:
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        simulated_engine("--max-num-seqs", SLOTS, **PROFILE) as external,
-        RayCluster() as cluster,
-    ):
-        profile = write_profile(Path(folder, "profile.json"), **PROFILE)
-        args = {
-            "engine": {
-                "replicas": ENGINES,
-                "profile": profile,
-                "vllm_args": {"max-num-seqs": SLOTS},
-            },
-            "access": {"keys": [{"env": "GATEWAY_KEY", "gateway": True}]},
-            "router": {"replicas": ROUTERS},
-            # The history fills early, so that any later growth is a leak.
-            "learning": {"history": max(requests // 10, 1), "repartition_every": 30},
-        }
-        keys = {"EWSJF_API_KEY": "key", "EWSJF_ADMIN_KEY": ADMIN_KEY, "GATEWAY_KEY": GATEWAY_KEY}
-        with cluster.serve(args, env=keys) as app:
-            started_at = time.monotonic()
-            soak = Soak(app, requests, started_at + 60 * max_minutes, external.url)
-            uvloop.run(run(soak))
-            seconds = time.monotonic() - started_at
-            time.sleep(3)
-            status, usage = app.status(), app.get("/ewsjf/usage", headers=ADMIN).json()
-    fifths = np.array([soak.memory_between(n / 5, (n + 1) / 5) for n in range(5)])
-    router_mib, manager_mib = (", ".join(f"{mib:.0f}" for mib in each) for each in fifths.T)
-    counted = soak.counted + Counter(status["outcomes"])
-    checks = verdicts(soak, status, usage)
-    rows = {
-        "requests": f"{soak.sent:,} in {seconds:.0f} s",
-        "disturbances": listed(soak.events.items()),
-        "as clients saw them": listed(soak.seen.most_common()),
-        "as the managers counted them": listed(counted.most_common()),
-        "usage without kills, as clients saw it": listed(soak.usage[CALM].items()),
-        "as billed": listed(billed(usage, CALM).items()),
-        "seconds from a manager's death to a completion": ", ".join(
-            f"{s:.1f}" for s in soak.outages
-        ),
-        "a Router's MiB, by fifth of the run": router_mib,
-        "the manager's": manager_mib,
-    } | {claim: "yes" if holds else "NO" for claim, holds in checks.items()}
-    heading("Soak", "", "")
-    for cells in rows.items():
-        row(*cells)
-    raise typer.Exit(0 if all(checks.values()) else 1)
-
-
-if __name__ == "__main__":
-    typer.run(main)

@@ -1,0 +1,1 @@
+"""Many requests through Serve, under every disturbance at once."""
