@@ -112,8 +112,8 @@ def _verdict(plan: Plan, goal: Goal, folder: Path) -> Iterator[str]:
     quote, fleet = plan.chosen, plan.chosen.fleet
     if fleet.meets_target:
         yield (
-            f"{fleet.engines} x {quote.profile.name} meet the SLO for {fleet.attainment:.1%} "
-            "of requests."
+            f"On {fleet.engines} x {quote.profile.name}, {fleet.attainment:.1%} of requests "
+            "meet the SLO."
         )
         yield _uncertainty(quote, goal)
     else:

@@ -17,6 +17,9 @@ from ewsjf_ray.scheduling.request import Priority, Request, Wait
 if TYPE_CHECKING:
     from ewsjf_ray.scheduling.scheduler import Scheduler
 
+PRICES_BEFORE_ROTATION = 2
+"""A cold request waits this many times its own prefill for room before it may evict."""
+
 
 class Round:
     def __init__(self, scheduler: "Scheduler", placer: Placer) -> None:
@@ -236,10 +239,8 @@ class Round:
         warm = self._scheduler.warm
         if not warm.horizon or warm.rotates_at > self._now or request.priority is Priority.BATCH:
             return False
-        if (
-            line.key.parked_for is not Wait.COLD
-            or self._now < request.arrived_at + 2 * request.price
-        ):
+        has_waited = self._now >= request.arrived_at + PRICES_BEFORE_ROTATION * request.price
+        if line.key.parked_for is not Wait.COLD or not has_waited:
             return False
         older = (stage for stage in Stage if stage > line.key.stage)
         keys = (LineKey(request.priority, stage, None, Wait.COLD) for stage in older)

@@ -102,6 +102,7 @@ class Scheduler:
         lease = Lease(request, engine, now, request.length, prefill_ends_at=now + request.price)
         margin = self.in_force.bidding.margin
         engine.take(lease, engine.forecast.prefill_of(request, lease.length, margin, now))
+        # Our mirror never saw what that engine had cached, so this reply can teach it nothing.
         lease.expected = None
         return lease
 

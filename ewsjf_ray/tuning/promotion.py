@@ -105,7 +105,7 @@ def decide(winner: Policy, windows: Sequence[Window], min_gain: float) -> Decisi
     before, after = float(live.mean()), float(won.mean())
     as_learned = [window for window in windows if window.slowdown == 1]
     decision = Decision(
-        f"on unseen traffic the best trial took the user penalty from {before:.3f} to {after:.3f}",
+        f"on unseen traffic the best trial took the user penalty from {before:.3g} to {after:.3g}",
         winner,
         attainment_before=_attainment([window.live for window in as_learned]),
         winner_attainment=_attainment([window.winner for window in as_learned]),
