@@ -5,7 +5,7 @@
 
 It fails unless both get their answer without ever hanging up. They run with an empty environment, a
 scratch home and a dummy key. Both programs may try to reach their makers, so run this without a
-network. The Router and the manager run in this process, with their default settings.
+network. The application runs under `serve run`, behind HAProxy, with its default settings.
 """
 
 import subprocess
@@ -21,8 +21,7 @@ import typer
 from benchmarks.output import heading, row
 from ewsjf_ray.simulation.server.calls import MODEL
 from ewsjf_ray.simulation.server.vocabulary import WORD
-from tests.harness import simulated_engine, wait_until
-from tests.harness.in_process import InProcess, in_process
+from tests.harness import Application, serve_run, simulated_engine, wait_until
 
 QUESTION = "Say hello."
 DUMMY_KEY = "dummy"
@@ -66,7 +65,7 @@ def output_of(command: list[Path | str], env: dict[str, str], home: Path) -> str
     return done.stdout if done.returncode == 0 else f"failed: {done.stdout}{done.stderr[-300:]}"
 
 
-def keep_full(app: InProcess, seconds: float) -> None:
+def keep_full(app: Application, seconds: float) -> None:
     """One endless reply takes the engine's only place."""
     body = {"prompt": "Go on.", "max_tokens": 100_000, "stream": True}
     until = time.monotonic() + seconds
@@ -89,10 +88,7 @@ def main(
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
             return ask(program.absolute(), app.url, Path(home)), time.monotonic() - started_at
 
-    with (
-        simulated_engine("--max-num-seqs", "1", "--max-model-len", "50000") as engine,
-        tempfile.TemporaryDirectory() as state_dir,
-    ):
+    with simulated_engine("--max-num-seqs", "1", "--max-model-len", "50000") as engine:
         args = {
             "engine": {
                 "backend": "external",
@@ -101,9 +97,8 @@ def main(
             },
             "router": {"keepalive_after": keepalive_after},
             "limits": {"max_wait": max_wait} if max_wait else {},
-            "state_dir": state_dir,
         }
-        with in_process(args, engines=1) as app, ThreadPoolExecutor() as pool:
+        with serve_run(args) as app, ThreadPoolExecutor() as pool:
             holding = pool.submit(keep_full, app, hold)
             wait_until(lambda: app.status()["in_flight"] == 1)
             asking = {
