@@ -7,8 +7,8 @@ It asks for the fewest engines on which the recent traffic is forecast to fit:
 - Replies hold their memory for as long as their steps take, so the memory in use grows by the same
   factor. It must fit too, or requests wait and miss their first token.
 
-Rising traffic is projected ahead. It adds to that while the scheduler finds requests late,
-or a backlog stands.
+Work and memory are each projected ahead while they rise. It adds to that while the scheduler finds
+requests late, or a backlog stands.
 """
 
 from collections import deque
@@ -27,7 +27,9 @@ TARGET_USE = 0.8
 """Of an engine's time, and of the time per token that the SLO allows."""
 TARGET_MEMORY_USE = 0.95
 MOST_GROWTH = 0.5
-"""Traffic that is rising is taken to rise by at most this much more while an engine starts."""
+"""A reading that is rising is taken to rise by at most this much more while an engine starts."""
+TRIAL_S = 2 * CATCH_UP_S
+"""A new engine stays this long, even if the need that was projected does not come."""
 LATE_SHARE = 0.05
 """The SLO counts as being missed once the scheduler has this share of requests late."""
 
@@ -41,6 +43,27 @@ IDLE = Need(0, "it is idle")
 _engines = attrgetter("engines")
 
 
+class Trend:
+    """A reading that is smoothed, and that says where it is heading."""
+
+    def __init__(self) -> None:
+        self.level = 0.0
+        self._latest = 0.0
+        self._earlier = 0.0
+        """The level smoothed once more, which makes it lag."""
+
+    def add(self, reading: float, weight: float) -> None:
+        self._latest = reading
+        self.level += weight * (reading - self.level)
+        self._earlier += weight / 3 * (self.level - self._earlier)
+
+    @property
+    def ahead(self) -> float:
+        """The level once a new engine has started, if it rises as it has lately."""
+        rise = max(self.level, self._latest) / max(self._earlier, 1e-9)
+        return self.level * min(max(rise, 1), 1 + MOST_GROWTH)
+
+
 class Autoscaler:
     def __init__(self, settings: AutoscalingSettings, engines: int, now: float) -> None:
         self.target = engines
@@ -49,11 +72,10 @@ class Autoscaler:
         self._peaks = deque([(now, Need(engines, self.reason))])
         """The needs within `downscale_delay` that no later one has reached, largest first."""
         self._short_since = inf
+        self._added_at = -inf
         self._decided_at = now
-        self._busy = 0.0
-        self._earlier_busy = 0.0
-        """`_busy` smoothed once more, which makes it lag."""
-        self._memory = 0.0
+        self._busy = Trend()
+        self._memory = Trend()
         """Engines' worth, if every step were as quick as an idle engine's."""
 
     def decide(self, scheduler: Scheduler, now: float, batch_pressure: float = 0.0) -> int:
@@ -65,7 +87,8 @@ class Autoscaler:
         self._short_since = min(self._short_since, now) if ahead.engines > self.target else inf
         is_due = now - self._short_since >= self._settings.upscale_delay
         if is_due or (ahead.engines and not self.target):
-            self.target, self.reason = need = ahead
+            self.target, self.reason = ahead
+            self._added_at = now
             self._short_since = inf
 
         # Only a need that has come keeps an engine. One that was projected just adds it.
@@ -75,7 +98,8 @@ class Autoscaler:
         while self._peaks[0][0] < now - self._settings.downscale_delay:
             self._peaks.popleft()
         peak = max(self._peaks[0][1], ahead, key=_engines)
-        if peak.engines < self.target:
+        is_on_trial = now < self._added_at + min(TRIAL_S, self._settings.downscale_delay)
+        if peak.engines < self.target and not is_on_trial:
             self.target, self.reason = peak
         return self.target
 
@@ -97,26 +121,26 @@ class Autoscaler:
         if scheduler.slo.is_set and demand.late_share > LATE_SHARE and scheduler.waiting:
             floors.append(Need(engines + 1, "requests are forecast to miss the SLO"))
         if batch_pressure:
-            idle = max(engines - self._busy, 0)
-            wanted = engines + 1 if batch_pressure > 1 else ceil(self._busy + idle * batch_pressure)
+            idle = max(engines - self._busy.level, 0)
+            enough = ceil(self._busy.level + idle * batch_pressure)
+            wanted = engines + 1 if batch_pressure > 1 else enough
             floors.append(Need(wanted, "batches must end within their windows"))
 
-        def at(growth: float) -> Need:
-            busy = growth * self._busy + demand.backlog_s / CATCH_UP_S
-            return max(*_needs_of(scheduler, busy, growth * self._memory), *floors, key=_engines)
+        def need_for(busy: float, memory: float) -> Need:
+            busy += demand.backlog_s / CATCH_UP_S
+            return max(*_needs_of(scheduler, busy, memory), *floors, key=_engines)
 
-        rise = max(max(self._busy, demand.engines_busy) / max(self._earlier_busy, 1e-9), 1)
-        return at(1), at(min(rise, 1 + MOST_GROWTH))
+        busy, memory = self._busy, self._memory
+        return need_for(busy.level, memory.level), need_for(busy.ahead, memory.ahead)
 
     def _smooth(self, busy: float, memory: float, engines: int, now: float) -> None:
         weight = 1 - exp(
             (self._decided_at - now) / min(SMOOTHING_S, self._settings.downscale_delay)
         )
         self._decided_at = now
-        self._busy += weight * (busy - self._busy)
-        self._earlier_busy += weight / 3 * (self._busy - self._earlier_busy)
-        idle_share = max(1 - self._busy / max(engines, 1), 1 - TARGET_USE)
-        self._memory += weight * (memory * idle_share - self._memory)
+        self._busy.add(busy, weight)
+        idle_share = max(1 - self._busy.level / max(engines, 1), 1 - TARGET_USE)
+        self._memory.add(memory * idle_share, weight)
 
 
 def _needs_of(scheduler: Scheduler, busy: float, memory: float) -> list[Need]:
