@@ -124,6 +124,7 @@ def test_other_calls_go_on_while_a_10_mb_prompt_is_sized(rig):
         with ThreadPoolExecutor() as pool:
             huge = pool.submit(rig.post, huge_body)
             while not huge.done():
+                assert rig.app.get("/health").ok
                 assert rig.post(chat(stream=True)).ok
                 served += rig.status()["waiting_bytes"] > 10**7
         assert huge.result().status_code == 400
