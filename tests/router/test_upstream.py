@@ -2,15 +2,14 @@
 
 import asyncio
 import ssl
-import subprocess
 from contextlib import asynccontextmanager
 
 import pytest
+import trustme
 
 from ewsjf_ray.router.http import upstream
 from ewsjf_ray.router.http.upstream import EngineLost, Upstream
 from tests.harness import free_port
-from tests.shipping.manifests import tool
 
 OK = b"HTTP/1.1 200 OK\r\n"
 SIZED = OK + b"Content-Length: 2\r\n\r\nab"
@@ -115,12 +114,10 @@ async def test_a_urls_path_and_password_are_sent():
 
 @pytest.mark.parametrize("is_trusted", [True, False])
 async def test_https_needs_a_certificate_that_is_trusted(tmp_path, monkeypatch, is_trusted):
-    pem = tmp_path / "engine.pem"
-    command = [tool("openssl"), "req", "-x509", "-newkey", "ed25519", "-nodes", "-subj", "/CN=e"]
-    command += ["-addext", "subjectAltName=IP:127.0.0.1", "-keyout", "-", "-out", "-"]
-    pem.write_bytes(subprocess.check_output(command))
+    authority, pem = trustme.CA(), tmp_path / "ca.pem"
+    authority.cert_pem.write_to_path(pem)
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    tls.load_cert_chain(pem)
+    authority.issue_cert("127.0.0.1").configure_cert(tls)
     monkeypatch.setenv("SSL_CERT_FILE", str(pem) * is_trusted)
     upstream._tls.cache_clear()
     async with serving(SIZED, url="https://127.0.0.1:{}", ssl=tls) as (engine, _):
