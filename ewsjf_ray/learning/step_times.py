@@ -64,12 +64,6 @@ class Fit(NamedTuple):
     """How far the intervals are from it on average, as the logarithm of a ratio."""
 
 
-def typical_engine(engines: Iterable[Capacity]) -> Capacity:
-    """The one with the median KV cache."""
-    ordered = sorted(engines, key=lambda engine: engine.kv_tokens)
-    return ordered[len(ordered) // 2]
-
-
 def fit_step_times(
     rows: Rows, now: float, capacity: Capacity, prior: StepTimes
 ) -> StepTimes | None:

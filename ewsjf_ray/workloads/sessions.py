@@ -1,7 +1,6 @@
 """Sessions as a closed loop: each user runs them back to back, and waits for every reply."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from itertools import count
 from math import inf
 from typing import NamedTuple
@@ -135,9 +134,3 @@ class _Renumbered(dict[object, int]):
 def _in_order(trace: Trace) -> Trace:
     rows = trace.requests
     return select(trace, sorted(range(len(rows)), key=lambda index: rows[index].arrived_at))
-
-
-def beside(sessions: Trace, others: Trace) -> Trace:
-    """Adds open-loop requests that share no prefix."""
-    rows = [row._replace(blocks=()) for row in others.requests]
-    return _in_order(replace(sessions, requests=[*sessions.requests, *rows]))
