@@ -19,11 +19,11 @@ from ewsjf_ray.scheduling.leases import Lease
 from ewsjf_ray.scheduling.objective import Ending
 from ewsjf_ray.scheduling.request import Request
 from ewsjf_ray.scheduling.sizes import Sizes
+from ewsjf_ray.vllm_api.probe import FULL_STATUSES
 
 RESUME_WITHIN_S = 1.0
 """The objective for the next token of a stream that has lost its engine."""
 _ENGINE_FAULTS = (Outcome.ENGINE_ERROR, Outcome.ENGINE_LOST)
-_FULL_STATUSES = (429, 503)
 _LIKELY_RETRIED = (Outcome.CLIENT_LEFT, Outcome.WAITED_TOO_LONG)
 _JUDGES_POLICY = (Result.COMPLETED, Result.FAILED)
 """No policy could have saved an invalid request, so one must not lead to a rollback."""
@@ -242,7 +242,7 @@ class Dispatcher:
             return
         monitor = entry.model.controller.monitor
         monitor.ended(entry.first_request, now, reply_tokens, ending)
-        if end.outcome in _ENGINE_FAULTS and end.status not in _FULL_STATUSES:
+        if end.outcome in _ENGINE_FAULTS and end.status not in FULL_STATUSES:
             entry.model.pool.report_failure(entry.url)
 
     def _record(self, entry: Entry, end: Finish, outcome: Outcome, now: float) -> Record:

@@ -19,7 +19,8 @@ from ewsjf_ray.router.http.relay import (
 from ewsjf_ray.router.http.upstream import EngineLost, Response
 from ewsjf_ray.router.request_state import RequestState
 from ewsjf_ray.router.resuming.reply import CannotResume, EngineBusy, ReplySoFar
-from ewsjf_ray.router.retrying import FULL_STATUSES, Failure
+from ewsjf_ray.router.retrying import Failure
+from ewsjf_ray.vllm_api.probe import FULL_STATUSES
 
 
 class Attempt:

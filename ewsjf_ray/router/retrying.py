@@ -6,11 +6,11 @@ from typing import NamedTuple
 from ewsjf_ray.protocol.messages import Setback
 from ewsjf_ray.protocol.outcomes import Outcome
 from ewsjf_ray.router.http.relay import Reply
+from ewsjf_ray.vllm_api.probe import FULL_STATUSES
 
 PAUSE_S = 0.5
 """Before an engine gets a call that it has failed or refused. It grows with each such attempt."""
 LONGEST_PAUSE_S = 5.0
-FULL_STATUSES = (429, 503)
 
 
 class Failure(NamedTuple):

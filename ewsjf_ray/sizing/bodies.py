@@ -9,13 +9,13 @@ from typing import Any
 import orjson
 from pydantic import TypeAdapter, ValidationError
 
+from ewsjf_ray.config import MIB
 from ewsjf_ray.protocol.outcomes import Outcome, RequestError
 from ewsjf_ray.sizing.outline import Field, outline, too_deep, wide_text_bytes
 from ewsjf_ray.sizing.turns import checkpoint
 
 Json = dict[str, Any]
 
-MIB = 1024 * 1024
 SMALL_BYTES = 32 * 1024
 """Whatever a body of this size holds, it is cheap to parse."""
 WHOLE_BYTES = 2 * MIB

@@ -8,10 +8,10 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from ewsjf_ray.config import Settings
+from ewsjf_ray.config import MIB, Settings
 from ewsjf_ray.protocol.engine import EngineInfo
 from ewsjf_ray.sizing import bodies
-from ewsjf_ray.sizing.bodies import MIB, Json
+from ewsjf_ray.sizing.bodies import Json
 from ewsjf_ray.sizing.estimate import TYPICAL_MODEL, WORD_COUNT, Estimator
 from ewsjf_ray.sizing.multipart import form_fields
 from ewsjf_ray.sizing.reading.chat import Dialect
