@@ -7,6 +7,7 @@ from tests.harness import wait_until
 from tests.router.scripted_engine import MODEL
 
 CHAT = "/v1/chat/completions"
+HELLO = [{"role": "user", "content": "Hello"}]
 
 
 def line(custom_id, url=CHAT, /, **body):

@@ -1,83 +1,28 @@
 """The Files and Batch APIs through the `openai` client, with a real worker process."""
 
-import hashlib
-import json
-import resource
 import socket
 from collections import Counter
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from contextlib import contextmanager
 from urllib.parse import urlsplit
 
 import openai
-import psutil
 import pytest
 import requests
-from typer.testing import CliRunner
 
-from ewsjf_ray.cli import batch as command
-from ewsjf_ray.cli.main import app as cli
 from tests.batches.jobs import (
     CHAT,
+    HELLO,
     ended,
     jsonl,
     line,
     rows,
     scripted,
     submit,
-    wait_for,
     with_results,
 )
-from tests.harness import simulated_engine, wait_until
-from tests.harness.in_process import in_process
-from tests.router.scripted_engine import MODEL, PROMPT_TOKENS, ScriptedEngines
-
-TENANTS = ("alpha", "bêta 团队", "limited", "hoarder")
-KEYS = [
-    {"sha256": hashlib.sha256(f"key-{number}".encode()).hexdigest(), "tenant": tenant}
-    for number, tenant in enumerate(TENANTS)
-]
-HELLO = [{"role": "user", "content": "Hello"}]
-SLOTS = 4
-
-
-@pytest.fixture(scope="module")
-def engines():
-    with ScriptedEngines() as engines:
-        yield engines
-
-
-@pytest.fixture(scope="module")
-def app(engines, tmp_path_factory):
-    with ExitStack() as stack:
-        other = stack.enter_context(simulated_engine("--served-model-name", "other"))
-        models = [
-            {"model": MODEL, "urls": engines.urls, "vllm_args": {"max-num-seqs": SLOTS}},
-            {"model": "other", "urls": [other.url]},
-        ]
-        limits = {"limited": {"open_requests": 4, "models": [MODEL]}}
-        args = {
-            "models": [model | {"backend": "external"} for model in models],
-            "access": {"keys": KEYS, "tenant_limits": limits},
-            "state_dir": str(tmp_path_factory.mktemp("state")),
-        }
-        app = stack.enter_context(in_process(args, routers=2, engines=3))
-        app.api_key, app.headers = "key-0", {"Authorization": "Bearer key-0"}
-        app.stored = Path(args["state_dir"], "batches")
-        assert app.manager.batches.process is None
-        yield app
-
-
-@pytest.fixture
-def client(app, engines):
-    engines.calls.clear()
-    engines.released.clear()
-    return client_of(app, "alpha")
-
-
-def client_of(app, tenant, router=0):
-    key = f"key-{TENANTS.index(tenant)}"
-    return openai.OpenAI(base_url=f"{app.urls[router]}/v1", api_key=key, max_retries=0)
+from tests.batches.tenants import client_of
+from tests.harness import wait_until
+from tests.router.scripted_engine import MODEL
 
 
 @contextmanager
@@ -240,118 +185,6 @@ def test_a_cancelled_batch_stops_its_engines_and_accounts_for_every_line(app, cl
     assert first not in errors
     wait_until(lambda: not engines.open_calls() and not app.status()["waiting"])
     wait_until(lambda: not (app.stored / "contents" / batch.input_file_id).exists())
-
-
-def test_the_command_attaches_again_and_writes_results_in_order(
-    app, client, engines, tmp_path, monkeypatch
-):
-    def run(*arguments):
-        options = [*map(str, arguments), "--url", app.url]
-        return CliRunner().invoke(cli, ["batch", *options], env={"EWSJF_API_KEY": "key-0"})
-
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
-    names = [f"line-{number}" for number in range(9)]
-    lines = [scripted(name, name, status=400 if name == "line-4" else 200) for name in names]
-    path = tmp_path / "questions.jsonl"
-    path.write_bytes(jsonl(lines) + b"{\n")
-    refused = run(path)
-    assert (refused.exit_code, "line 10: " in refused.output) == (2, True)
-    assert run(path, "--output", path).exit_code == 2
-
-    path.write_bytes(jsonl(lines))
-    before = {file.id for file in client.files.list()}
-    monkeypatch.setattr(command, "POLL_EVERY_S", 0.05)
-    with monkeypatch.context() as patch:
-        patch.setattr(command, "_follow", interrupt)
-        assert run(path).exit_code == 130
-    again = run(path, "--json")
-    assert (again.exit_code, "Attached" in again.stderr) == (1, True)
-    assert json.loads(again.stdout)["request_counts"] == {"total": 9, "completed": 8, "failed": 1}
-    written = (tmp_path / "questions.results.jsonl").read_text().splitlines()
-    assert [json.loads(row)["custom_id"] for row in written] == names
-    assert len(engines.calls) == 9
-    assert {file.id for file in client.files.list()} == before
-    assert "--output" in run(path).output
-
-    held = submit(client, [scripted("held", hold_at=0)])
-    assert run(held.id, "--cancel", "--output", tmp_path / "cancelled").exit_code == 1
-    assert json.loads((tmp_path / "cancelled").read_text())["error"]["code"] == "batch_cancelled"
-    client.files.retrieve(held.input_file_id)
-
-
-@pytest.mark.slow
-def test_a_small_batch_does_not_wait_for_a_large_one(client):
-    large = submit(client, [scripted(f"large-{number}", seconds=0.02) for number in range(5000)])
-    wait_for(client, large, lambda state: state.status == "in_progress")
-    assert ended(client, submit(client, [scripted("small")])).status == "completed"
-    client.batches.cancel(large.id)
-    assert ended(client, large).request_counts.completed < 2500
-
-
-@pytest.mark.slow
-def test_limits_slow_a_batch_and_hold_up_no_other_tenant(app, client, engines):
-    limited = client_of(app, "limited")
-    lines = [scripted(f"held-{number}", hold_at=0) for number in range(6)]
-    batch = submit(limited, [*lines, line("forbidden", model="other", messages=HELLO)])
-    wait_until(lambda: len(engines.open_calls()) == 2)
-    assert ended(client, submit(client, [scripted("free")])).status == "completed"
-    limited.chat.completions.create(model=MODEL, messages=HELLO)
-    assert len(engines.open_calls()) == 2
-    engines.released.update(each["custom_id"] for each in lines)
-    batch = ended(limited, batch)
-    assert batch.usage.input_tokens == 6 * PROMPT_TOKENS
-    assert rows(limited, batch.error_file_id)["forbidden"]["response"]["status_code"] == 403
-
-
-@pytest.mark.slow
-def test_failing_lines_are_tried_a_few_times_and_a_window_ends(client):
-    failing = submit(client, [scripted("flaky", status=500, faults=2), scripted("no", status=500)])
-    brief = ended(client, submit(client, [scripted("slow", hold_at=0)], window="2s"))
-    assert brief.status == "expired"
-    assert rows(client, brief.error_file_id)["slow"]["error"]["code"] == "batch_expired"
-    failing = ended(client, failing)
-    assert list(rows(client, failing.output_file_id)) == ["flaky"]
-    assert rows(client, failing.error_file_id)["no"]["response"]["status_code"] == 500
-
-
-@pytest.mark.slow
-def test_each_line_has_one_result_after_a_kill_and_a_new_manager(app, client, engines):
-    def replace_manager():
-        app.run(app.manager.stop())
-        app.run(app.start_manager())
-
-    names = [f"line-{number}" for number in range(160)]
-    batch = submit(client, [scripted(name, name, seconds=0.2) for name in names])
-    shown = 0
-    for fault in (lambda: psutil.Process(app.manager.batches.process.pid).kill(), replace_manager):
-        shown = with_results(client, batch, shown + 10).request_counts.completed
-        fault()
-        assert wait_for(client, batch, lambda _: True).request_counts.completed >= shown
-    batch = ended(client, batch)
-    assert sorted(rows(client, batch.output_file_id)) == sorted(names)
-    assert batch.error_file_id is None
-    # The kill costs a second of results. Each fault costs the lines that were running.
-    assert len(engines.calls) <= len(names) + 2 * SLOTS * (1.2 / 0.2 + 2)
-    wait_until(lambda: not list((app.stored / "results").iterdir()))
-
-
-@pytest.mark.slow
-def test_a_batch_waits_while_nothing_can_be_written_and_loses_nothing(app, client, engines):
-    batch = submit(client, [scripted("a", hold_at=0), scripted("b", hold_at=0)])
-    wait_until(lambda: len(engines.open_calls()) == 2)
-    worker = psutil.Process(app.manager.batches.process.pid)
-    worker.rlimit(resource.RLIMIT_FSIZE, (10, resource.RLIM_INFINITY))
-    engines.released.update("ab")
-    waiting = wait_for(client, batch, lambda state: state.errors)
-    assert (waiting.status, waiting.errors.data[0].code) == ("in_progress", "state_unwritable")
-    assert "File too large" in wait_until(lambda: app.status()["batches"]["error"])
-    with pytest.raises(openai.InternalServerError, match="state_dir cannot be used"):
-        client.files.create(file=b"x" * 5_000_000, purpose="batch")
-    worker.rlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY, resource.RLIM_INFINITY))
-    batch = ended(client, batch)
-    assert (batch.status, batch.errors, len(engines.calls)) == ("completed", None, 2)
 
 
 @pytest.mark.slow
